@@ -1,0 +1,48 @@
+"""Bayesian mixed models on PyMC and ArviZ."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bayesmix.errors import BayesmixWarning, ConvergenceWarning, InputError
+
+if TYPE_CHECKING:
+    from bayesmix.checks.loo import compare
+    from bayesmix.data.tables import read_table
+    from bayesmix.glmm.model import GLMM
+    from bayesmix.loading import load
+    from bayesmix.results.fit import Fit
+    from bayesmix.steps.laplace_proposal import LaplaceProposal
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GLMM",
+    "BayesmixWarning",
+    "ConvergenceWarning",
+    "Fit",
+    "InputError",
+    "LaplaceProposal",
+    "compare",
+    "load",
+    "read_table",
+]
+
+# Imported on first use, so that `import bayesmix` loads neither PyMC nor Matplotlib.
+_HOMES = {
+    "Fit": "results.fit",
+    "GLMM": "glmm.model",
+    "LaplaceProposal": "steps.laplace_proposal",
+    "compare": "checks.loo",
+    "load": "loading",
+    "read_table": "data.tables",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bayesmix' has no attribute {name!r}")
+    return getattr(import_module(f"bayesmix.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Judging a fit by its predictions."""

@@ -1,0 +1,56 @@
+"""The checked arrays that a formula makes of a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from bayesmix.arrays import Floats, Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The left side of a formula, evaluated but not yet interpreted by a family."""
+
+    text: str
+    function: str | None
+    """"cbind" or "Surv" where the left side is such a call, otherwise None."""
+    columns: tuple[pd.Series, ...]
+    """One for each argument, named by its text. A bare column keeps its dtype."""
+
+
+@dataclass(frozen=True, eq=False)
+class GroupTerm:
+    """One bar term, after nesting is expanded: (1 | a/b) gives groups a and a:b."""
+
+    group: str
+    levels: Sequence[Any]
+    """The user's own values; tuples where the factor joins several columns."""
+    level_labels: Sequence[str]
+    """Distinct text for each level."""
+    terms: tuple[str, ...]
+    correlated: bool
+    """False for (x || g) and for a single term."""
+
+
+@dataclass(frozen=True, eq=False)
+class GroupRows:
+    """One bar term's design in some rows."""
+
+    codes: Integers
+    """Each row's level. Labels that fitting never saw are numbered after the known ones."""
+    values: Floats
+    """Shape (rows, terms)."""
+    n_new_levels: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The right side of a formula in some rows, in the order given."""
+
+    index: pd.Index
+    fixed: Floats
+    """Shape (rows, coefficients)."""
+    offset: Floats
+    groups: tuple[GroupRows, ...]

@@ -1,0 +1,133 @@
+"""All that results, checks and the report know about a model.
+
+Draws are an `xarray.Dataset` whose variables start with the dimensions (chain, draw).
+They may come from the prior or the posterior, and may be any subset of a fit's draws.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal, Protocol
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmix.arrays import Floats, Integers
+
+Effects = Literal["include", "zero", "average"]
+"""What a prediction does with group effects.
+
+"include" uses the effects of known levels and draws one for each new level; "zero"
+describes a typical group; "average" averages over the population of groups.
+"""
+
+
+@dataclass(frozen=True)
+class Description:
+    """A model in words. Every string is plain text, to be escaped where it is shown."""
+
+    title: str
+    formula: str
+    facts: Mapping[str, str]
+    """Such as the family, the event's label, and the numbers of rows and levels."""
+    priors: Mapping[str, str]
+    """From label to prior, defaults included."""
+    cautions: Sequence[str] = ()
+    """Doubts raised by the data, such as separation. The model has warned of them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """The response that the model was fitted to, on the scale of `simulate`."""
+
+    name: str
+    kind: Literal["continuous", "count", "binary", "binomial", "ordinal"]
+    values: Floats
+    """Binary: 0 or 1. Binomial: successes. Ordinal: the category's position, from 1."""
+    trials: Floats | None = None
+    categories: Sequence[str] = ()
+    """Labels of the values of a binary or ordinal response, in order."""
+    groups: Mapping[str, pd.Categorical] = field(default_factory=dict)
+    """Each row's level of each grouping factor."""
+
+
+@dataclass(frozen=True)
+class EffectVariable:
+    """Where the draws hold one group term's effects, as (chain, draw, level, term)."""
+
+    group: str
+    variable: str
+    levels: Sequence[Any]
+    """The user's own values; tuples where the factor joins several columns."""
+    terms: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Section:
+    """A part of the report that only one kind of model has."""
+
+    title: str
+    text: str
+    figure: Any = None
+    """A Matplotlib figure."""
+    table: pd.DataFrame | None = None
+
+
+class Predictive(Protocol):
+    """The response's distribution in some rows, given each of some draws.
+
+    Methods take row positions and return (draws, rows), chains laid end to end, so that
+    callers can work through blocks. Blocks agree on the effect of a new level.
+    """
+
+    @property
+    def index(self) -> pd.Index: ...
+
+    def mean(self, rows: Integers) -> Floats:
+        """Expected response, on the scale of `simulate`."""
+
+    def variance(self, rows: Integers) -> Floats: ...
+
+    def simulate(self, rows: Integers, rng: np.random.Generator) -> Floats: ...
+
+    def log_likelihood(self, rows: Integers) -> Floats:
+        """Log density of the observed response, constants included. Fitted rows only."""
+
+    def cdf(self, rows: Integers) -> tuple[Floats, Floats]:
+        """P(Y < observed) and P(Y <= observed). Fitted rows only."""
+
+
+class Model(Protocol):
+    """A model bound to its data."""
+
+    kind: ClassVar[str]
+    """Names the class in saved files."""
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The columns that the model uses, with any rows that it went on to drop."""
+
+    @property
+    def parameters(self) -> Mapping[str, Sequence[str]]:
+        """From variable to the labels of its elements, in the order of the summary."""
+
+    @property
+    def effect_variables(self) -> Sequence[EffectVariable]: ...
+
+    def specification(self) -> dict[str, Any]:
+        """JSON values for which `type(self)(data=self.data, **values)` is this model."""
+
+    def describe(self) -> Description: ...
+
+    def observed(self) -> Observed: ...
+
+    def predictive(
+        self,
+        draws: xr.Dataset,
+        new: pd.DataFrame | None,
+        effects: Effects,
+        rng: np.random.Generator,
+    ) -> Predictive:
+        """Predict `new`, or the fitted rows. Raises `InputError` if draws lack effects."""
+
+    def report_sections(self, draws: xr.Dataset) -> Sequence[Section]: ...
