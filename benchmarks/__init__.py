@@ -1,0 +1,1 @@
+"""Speed and memory against other mixed-model software. See `make bench`."""
