@@ -1,0 +1,92 @@
+"""Whether the draws can be trusted: ArviZ's diagnostics, put into words."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmix.arrays import Floats
+
+R_HAT_LIMIT = 1.01
+ESS_LIMIT = 400
+_LEAST_DRAWS = 4
+_NAMED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """Convergence measures of the summary's parameters. NaN where one cannot be computed."""
+
+    labels: Sequence[str]
+    ess_bulk: Floats
+    ess_tail: Floats
+    r_hat: Floats
+    frozen: Sequence[str]
+    """Parameters whose draws are all equal, or not all finite."""
+    chains: int
+    draws: int
+    divergences: int
+
+    def problems(self) -> list[str]:
+        """State each reason to doubt the draws, with its remedy."""
+        if self.draws < _LEAST_DRAWS:
+            return [
+                f"With {self.draws} draws a chain, convergence cannot be checked. "
+                "Fit again with draws=1000."
+            ]
+        found = []
+        if self.frozen:
+            found.append(
+                f"The draws of {_some(self.frozen)} never move or are not finite, so the "
+                'sampler has failed. Check the priors and the data, or try sampler="nuts".'
+            )
+        if disagreeing := self._worst(-self.r_hat, self.r_hat >= R_HAT_LIMIT):
+            found.append(
+                f"The chains disagree about {_some(disagreeing)}: R-hat reaches "
+                f"{np.nanmax(self.r_hat):.3f} and should be below {R_HAT_LIMIT}. Fit again with "
+                "more draws and a longer warm-up (draws=, tune=). If that does not help, "
+                "simplify the model or state firmer priors."
+            )
+        ess = np.fmin(self.ess_bulk, self.ess_tail)
+        if imprecise := self._worst(ess, ess < ESS_LIMIT):
+            least = np.nanmin(ess)
+            enough = 1000 * int(np.ceil(1.5 * self.draws * ESS_LIMIT / least / 1000))
+            found.append(
+                f"There are too few effective draws of {_some(imprecise)}: ESS is as low as "
+                f"{int(least)} and should be at least {ESS_LIMIT}, so means and intervals are "
+                f"imprecise. Fit again with more draws, such as draws={enough}."
+            )
+        if self.divergences:
+            found.append(
+                f"{self.divergences:,} of {self.chains * self.draws:,} transitions diverged, so "
+                "part of the posterior may have been missed. Try a longer warm-up (tune=), "
+                "firmer priors on the group SDs, or a simpler model."
+            )
+        return found
+
+    def _worst(self, badness: Floats, failing: np.typing.NDArray[np.bool_]) -> list[str]:
+        return [self.labels[i] for i in np.argsort(badness) if failing[i]]
+
+
+def diagnose(labels: Sequence[str], values: Floats, divergences: int) -> Diagnostics:
+    """Compute rank-normalised R-hat and bulk and tail ESS of (parameter, chain, draw)."""
+    from arviz_stats.base import array_stats
+
+    _, chains, draws = values.shape
+    ess_bulk, ess_tail, r_hat = np.full((3, len(labels)), np.nan)
+    # ArviZ gives a constant the full ESS, which would pass a stuck sampler as perfect.
+    moving = np.isfinite(values).all(axis=(1, 2)) & (values != values[:, :1, :1]).any(axis=(1, 2))
+    if draws >= _LEAST_DRAWS and moving.any():
+        usable = values[moving]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ess_bulk[moving] = array_stats.ess(usable, method="bulk")
+            ess_tail[moving] = array_stats.ess(usable, method="tail", prob=(0.05, 0.95))
+            if chains > 1:
+                r_hat[moving] = array_stats.rhat(usable)
+    frozen = [label for label, moves in zip(labels, moving, strict=True) if not moves]
+    return Diagnostics(labels, ess_bulk, ess_tail, r_hat, frozen, chains, draws, divergences)
+
+
+def _some(labels: Sequence[str]) -> str:
+    more = f" and {len(labels) - _NAMED} more" if len(labels) > _NAMED else ""
+    return ", ".join(labels[:_NAMED]) + more

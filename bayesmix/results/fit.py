@@ -1,0 +1,257 @@
+"""`Fit`: a model with its posterior draws, and the way in to everything computed from them."""
+
+import json
+import platform
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmix import __version__
+from bayesmix.arrays import Seed
+from bayesmix.errors import ConvergenceWarning, warn
+from bayesmix.results import display, prediction
+from bayesmix.results.diagnostics import Diagnostics, diagnose
+from bayesmix.results.draws import (
+    INTERVAL_COLUMNS,
+    check_probability,
+    count_draws,
+    generator,
+    group_effects,
+    parameter_draws,
+    summarise,
+)
+from bayesmix.results.protocol import Description, Effects, Model
+
+THINNED = "posterior_thinned"
+_LIBRARIES = ("bayesmix", "numpy", "scipy", "pandas", "formulaic", "numba", "pymc", "nutpie")
+
+
+class Fit:
+    """The posterior of a model. Made by `model.fit()` or `bayesmix.load()`.
+
+    Attributes
+    ----------
+    model
+        The model that was fitted, with its data.
+    idata : xarray.DataTree
+        The draws, in ArviZ's conventions.
+    """
+
+    def __init__(self, model: Model, idata: xr.DataTree) -> None:
+        self.model = model
+        self.idata = idata
+
+    @property
+    def sampler(self) -> str:
+        """The sampler that ran, such as "laplace" or "nuts"."""
+        return str(self.idata.attrs["sampler"])
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats this fit."""
+        return int(self.idata.attrs["seed"])
+
+    @property
+    def notes(self) -> list[str]:
+        """Announcements made while fitting, such as a fall-back to another sampler."""
+        return list(json.loads(self.idata.attrs["notes"]))
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """Every stored draw."""
+        return self.idata["posterior"].to_dataset()
+
+    @property
+    def prediction_draws(self) -> xr.Dataset:
+        """The draws behind per-row results: the thinned ones, if group effects were thinned."""
+        return self.idata[THINNED].to_dataset() if THINNED in self.idata else self.posterior
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """R-hat, ESS and divergences. `diagnostics.problems()` puts any failures into words."""
+        stats = self.idata.children.get("sample_stats")
+        diverging = stats["diverging"].values if stats and "diverging" in stats else 0
+        return diagnose(*parameter_draws(self.model, self.posterior), int(np.sum(diverging)))
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate each parameter's posterior, with an equal-tailed interval of mass `prob`."""
+        check_probability(prob)
+        posterior, diagnostics = self.posterior, self.diagnostics
+        labels, values = parameter_draws(self.model, posterior)
+        estimates = summarise(values.reshape(len(labels), count_draws(posterior)).T, prob)
+        table = pd.DataFrame(
+            np.column_stack(
+                [estimates, diagnostics.ess_bulk, diagnostics.ess_tail, diagnostics.r_hat]
+            ),
+            index=pd.Index(labels, name="parameter"),
+            columns=[*INTERVAL_COLUMNS, "ess_bulk", "ess_tail", "r_hat"],
+        )
+        table.attrs["prob"] = prob
+        return table
+
+    def group_effects(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate each group's deviation from the population, on the scale of the link."""
+        return group_effects(self.model, self.prediction_draws, prob)
+
+    def predict(
+        self,
+        new: pd.DataFrame | None = None,
+        seed: Seed = None,
+        *,
+        effects: Effects = "include",
+        prob: float = 0.95,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Summarise the expected response in each row of `new`, or in the fitted rows.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            Rows to predict. They need no response.
+        seed : int or Generator, optional
+            Fixes the effects drawn for groups that the fit never saw.
+        effects : {"include", "zero", "average"}
+            "include" uses each known group's effects and draws those of new groups. "zero"
+            describes a typical group, and "average" the mean over all possible groups; they
+            differ under a nonlinear link, and neither needs the grouping columns.
+        prob : float
+            Mass of the equal-tailed interval. It covers the expected response, not a new
+            observation: for that, see `posterior_predictive`.
+
+        Returns
+        -------
+        DataFrame
+            `mean sd lower upper` on the rows' index, with `effects` and `prob` in `.attrs`.
+        """
+        return prediction.expected_responses(
+            self.model, self.prediction_draws, new, effects, generator(seed), prob, progress
+        )
+
+    def posterior_predictive(
+        self,
+        new: pd.DataFrame | None = None,
+        seed: Seed = None,
+        *,
+        effects: Effects = "include",
+        progress: bool = True,
+    ) -> xr.DataArray:
+        """Simulate responses, as (chain, draw, row). Arguments are those of `predict`."""
+        return prediction.simulate_responses(
+            self.model, self.prediction_draws, new, effects, generator(seed), progress
+        )
+
+    def residuals(self, *, progress: bool = True) -> "pd.Series[float]":
+        """Compute the fitted rows' Pearson residuals, given their groups' effects."""
+        return prediction.pearson_residuals(self.model, self.prediction_draws, progress)
+
+    def log_likelihood(self, *, progress: bool = True) -> xr.DataArray:
+        """Compute the whole pointwise log-likelihood, as (chain, draw, row)."""
+        return prediction.pointwise_log_likelihood(self.model, self.prediction_draws, progress)
+
+    def loo(self, *, progress: bool = True) -> Any:
+        """Estimate leave-one-row-out predictive accuracy, as ArviZ's pointwise `ELPDData`."""
+        from bayesmix.checks.loo import leave_one_out
+
+        return leave_one_out(self.model, self.prediction_draws, progress)
+
+    def report(
+        self, path: str | PathLike[str], seed: Seed = None, *, progress: bool = True
+    ) -> Path:
+        """Write one HTML page that works offline. `seed` defaults to the fit's own."""
+        from bayesmix.report.page import write_report
+
+        return write_report(self, path, self.seed if seed is None else seed, progress)
+
+    def save(self, path: str | PathLike[str]) -> Path:
+        """Write the draws, the model and its data to one netCDF file, for `bayesmix.load`."""
+        from bayesmix.results.storage import write_fit
+
+        return write_fit(self.model, self.idata, path)
+
+    def __repr__(self) -> str:
+        return display.fit_text(self._description(), self.summary())
+
+    def _repr_html_(self) -> str:
+        return display.fit_html(self._description(), self.summary())
+
+    def _description(self) -> Description:
+        model, diagnostics = self.model.describe(), self.diagnostics
+        run = f"{self.sampler}, {diagnostics.chains} x {diagnostics.draws} draws, seed {self.seed}"
+        return replace(
+            model,
+            facts={**model.facts, "Sampler": run, "Intervals": "95%, equal-tailed"},
+            priors={},
+            cautions=[*model.cautions, *self.notes, *diagnostics.problems()],
+        )
+
+
+def finish_fit(
+    model: Model,
+    *,
+    posterior: xr.Dataset,
+    sample_stats: xr.Dataset,
+    sampler: str,
+    seed: int,
+    tune: int,
+    seconds: float,
+    notes: Sequence[str] = (),
+    thinned: xr.Dataset | None = None,
+    fit_class: type[Fit] = Fit,
+) -> Fit:
+    """Assemble a sampler's output into a fit, and warn if it has not converged.
+
+    `thinned` holds every variable at every k-th draw, when `posterior` lacks the group effects.
+    """
+    provenance = {
+        "created_at": datetime.now(UTC).isoformat(timespec="seconds"),
+        "inference_library": "bayesmix",
+        "inference_library_version": __version__,
+        "sampling_time": float(seconds),
+        "tuning_steps": int(tune),
+    }
+    observed = model.observed()
+    groups = {"posterior": posterior, "sample_stats": sample_stats}
+    if thinned is not None:
+        groups[THINNED] = thinned
+    children = {
+        name: xr.DataTree(_numbered(group).assign_attrs(provenance))
+        for name, group in groups.items()
+    }
+    response = ("row", observed.values, {"long_name": observed.name})
+    children["observed_data"] = xr.DataTree(xr.Dataset({prediction.RESPONSE: response}))
+    idata = xr.DataTree(children=children)
+    idata.attrs = provenance | {
+        "sampler": sampler,
+        # As text, because a seed may be wider than any netCDF integer.
+        "seed": str(seed),
+        "notes": json.dumps(list(notes)),
+        "versions": json.dumps(_versions()),
+    }
+    fit = fit_class(model, idata)
+    if problems := fit.diagnostics.problems():
+        warn(" ".join(problems), ConvergenceWarning)
+    return fit
+
+
+def _numbered(group: xr.Dataset) -> xr.Dataset:
+    """Add the chain and draw coordinates that ArviZ expects, where they are missing."""
+    missing = [
+        name for name in ("chain", "draw") if name in group.dims and name not in group.coords
+    ]
+    return group.assign_coords({name: np.arange(group.sizes[name]) for name in missing})
+
+
+def _versions() -> dict[str, str]:
+    """Name the versions in use. Asking loaded modules is far quicker than package metadata."""
+    loaded = {name: getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES}
+    known = {name: str(version) for name, version in loaded.items() if version}
+    return {"Python": platform.python_version(), **known}
