@@ -1,0 +1,104 @@
+"""Decide whether a column holds numbers or categories, and refuse the doubtful cases."""
+
+import re
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from bayesmix.arrays import Floats
+from bayesmix.data.frames import row_name
+from bayesmix.errors import InputError, warn
+
+Kind = Literal["number", "boolean", "category", "time", "text"]
+
+_KINDS: dict[str, Kind] = {
+    **dict.fromkeys(("integer", "floating", "mixed-integer-float", "decimal", "empty"), "number"),
+    **dict.fromkeys(("datetime64", "datetime", "date", "time", "period"), "time"),
+    **dict.fromkeys(("timedelta64", "timedelta"), "time"),
+    "boolean": "boolean",
+    "categorical": "category",
+}
+# Also numbers as reports dress them: 1,5 and 1,234.5 and $3 and 12%.
+_NUMBER_LIKE = re.compile(r"\s*[-+−]?[$€£]?\s?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?[%€]?\s*")
+# Scales such as 0, 1, 2, 3+ are categories; more distinct numbers than this are measurements.
+_FEW_NUMBERS = 10
+_RARE_SHARE = 0.05
+
+
+def column_kind(column: pd.Series) -> Kind:
+    """What the values are, whichever dtype stores them."""
+    if column.dtype.kind == "c":
+        raise InputError(f"Column {column.name!r} holds complex numbers. Use real ones.")
+    return _KINDS.get(infer_dtype(column, skipna=True), "text")
+
+
+def as_numbers(column: pd.Series) -> Floats:
+    """The column as floats, which cannot overflow as integers do. Names a cell that is not one."""
+    kind = column_kind(column)
+    if kind == "time":
+        raise InputError(
+            f"Column {column.name!r} holds dates or times, which have no unit of their own. Make "
+            "a numeric column, such as days since the start, or use factor() for categories."
+        )
+    if kind in ("number", "boolean"):
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    numbers = pd.to_numeric(column.astype(str), errors="coerce")
+    values = numbers.to_numpy(dtype=np.float64, na_value=np.nan)
+    words = np.isnan(values) & column.notna().to_numpy()
+    if words.any():
+        raise InputError(
+            f"Column {column.name!r} must hold numbers, but {_cell(column, words)}. "
+            "Correct that cell, or leave it empty if the value is missing."
+        )
+    return values
+
+
+def check_text_is_categories(column: pd.Series) -> None:
+    """Refuse a text column that looks like measurements, before it becomes a factor."""
+    codes, uniques = factorize(column)
+    texts = [str(value) for value in uniques]
+    numeric = np.array([bool(_NUMBER_LIKE.fullmatch(text)) for text in texts], dtype=bool)
+    n_numbers, n_words = int(numeric.sum()), int((~numeric).sum())
+    name = column.name
+    otherwise = f"If the values are categories, write factor({name}) in the formula."
+    if n_numbers and n_words:
+        words = ~numeric[codes]
+        rare = words.sum() <= max(1, _RARE_SHARE * len(column)) and len(column) > 3
+        if rare or n_numbers > max(_FEW_NUMBERS - 3, n_words):
+            raise InputError(
+                f"Column {name!r} holds numbers, but {_cell(column, words)}. Correct that cell, "
+                f"or leave it empty if the value is missing. {otherwise}"
+            )
+    if n_numbers > _FEW_NUMBERS and not n_words:
+        if not all(text.isdigit() for text in texts):
+            raise InputError(
+                f"Column {name!r} holds numbers stored as text, such as {max(texts, key=len)!r}. "
+                f"Convert it to plain numbers. {otherwise}"
+            )
+        warn(
+            f"Column {name!r} holds numbers stored as text, and is taken as {n_numbers:,} "
+            f"categories. For a slope, write as.numeric({name}). {otherwise}"
+        )
+    elif len(texts) > max(2 * _FEW_NUMBERS, len(column) // 2):
+        warn(
+            f"Column {name!r} is text, such as {texts[0]!r}, and is taken as {len(texts):,} "
+            f"categories in {len(column):,} rows. Convert it if it is a measurement. {otherwise}"
+        )
+
+
+def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Codes and distinct values, in order of appearance."""
+    try:
+        return pd.factorize(column)
+    except (TypeError, NotImplementedError) as error:
+        raise InputError(
+            f"Column {column.name!r} holds lists or other containers. Give each row one value."
+        ) from error
+
+
+def _cell(column: pd.Series, marked: np.ndarray) -> str:
+    first, count = int(marked.argmax()), int(marked.sum())
+    others = f" (the first of {count:,} such cells)" if count > 1 else ""
+    return f"{row_name(column.index, first)} is {str(column.iloc[first])!r}{others}"

@@ -1,0 +1,258 @@
+"""A formula and a table in, checked arrays out; and the same coding for new rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmix.arrays import Floats, Integers
+from bayesmix.data.columns import check_text_is_categories, column_kind
+from bayesmix.data.expressions import CONSTANTS, Evaluator, check_functions
+from bayesmix.data.factors import Factor, warn_of_similar_levels
+from bayesmix.data.formula import Formula, read_formula
+from bayesmix.data.frames import select_columns
+from bayesmix.data.grouping import Grouping, grouping_identity, learn_grouping
+from bayesmix.data.limits import MAX_FIXED_COLUMNS, MAX_GROUP_COLUMNS
+from bayesmix.data.matrices import Layout, check_size, lay_out
+from bayesmix.data.missing import on_complete_rows, on_usable_rows
+from bayesmix.data.syntax import Name, Node, column_names, label
+from bayesmix.data.terms import GroupRows, GroupTerm, Response, Rows
+from bayesmix.data.variables import Variable, learn_variable
+from bayesmix.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class _Coding:
+    """Everything that fitting fixed about how rows become arrays."""
+
+    formula: Formula
+    memory: dict[Node, Any]
+    variables: Mapping[Node, Variable]
+    fixed: Layout
+    bars: tuple[tuple[Layout, Grouping], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A formula evaluated in a table. Make one with `build_design`."""
+
+    formula: str
+    data: pd.DataFrame = field(repr=False)
+    """A private copy of the columns used, with every row. It rebuilds the same design."""
+    kept: pd.DataFrame = field(repr=False)
+    """`data` without the dropped rows."""
+    response: Response | None = field(repr=False)
+    rows: Rows = field(repr=False)
+    groups: tuple[GroupTerm, ...] = field(repr=False)
+    _coding: _Coding = field(repr=False)
+
+    @property
+    def n_dropped(self) -> int:
+        return len(self.data) - len(self.kept)
+
+    @property
+    def fixed_labels(self) -> tuple[str, ...]:
+        """The name of each column of `rows.fixed`; Intercept comes first if there is one."""
+        return self._coding.fixed.labels
+
+    @property
+    def fixed_terms(self) -> Mapping[str, Sequence[int]]:
+        """Each term's columns in `rows.fixed`, the intercept's included."""
+        return self._coding.fixed.term_columns
+
+    @property
+    def has_intercept(self) -> bool:
+        return () in self._coding.formula.fixed
+
+    def encode(self, new: Any, groups: bool = True, *, slopes: bool = False) -> Rows:
+        """Code new rows as the fitted ones were coded.
+
+        Parameters
+        ----------
+        new : pandas or Polars data frame, or dict of columns
+            It needs no response.
+        groups : bool
+            If False, the grouping columns are not needed and `Rows.groups` is empty.
+        slopes : bool
+            With `groups=False`, still evaluate the terms before each bar. Every code is 0.
+        """
+        formula = self._coding.formula
+        slopes = slopes or groups
+        nodes = [*formula.predictors(slopes=slopes), *formula.offsets]
+        if groups:
+            nodes += formula.grouping_variables()
+        frame = select_columns(new, [name for name in column_names(*nodes) if name in self.data])
+        encode = partial(_encode, self._coding, groups=groups, slopes=slopes)
+        return on_complete_rows(frame, encode, "Correct or remove those rows before predicting.")
+
+
+def build_design(
+    formula: str, data: Any, *, missing: str = "raise", extra_columns: Sequence[str] = ()
+) -> Design:
+    """Evaluate an lme4 formula in a table.
+
+    Parameters
+    ----------
+    formula : str
+        With a response, or one-sided as in "~ x".
+    data : pandas or Polars data frame, or dict of columns
+    missing : {"raise", "drop"}
+        What to do with rows in which a used column or a transform has no finite value.
+    extra_columns : sequence of str
+        Other columns that the model uses, such as an exposure. They share the row mask.
+    """
+    if missing not in ("raise", "drop"):
+        raise InputError(f"missing must be 'raise' or 'drop', not {missing!r}.")
+    parsed = read_formula(formula)
+    nodes = [
+        *parsed.response_parts,
+        *parsed.predictors(),
+        *parsed.offsets,
+        *parsed.grouping_variables(),
+    ]
+    check_functions(nodes)
+    names = column_names(*nodes)
+    frame = select_columns(
+        data,
+        [*(name for name in names if name not in CONSTANTS), *extra_columns],
+        optional=[name for name in names if name in CONSTANTS],
+    )
+    if not len(frame):
+        raise InputError("The data have no rows.")
+    learn = partial(_learn, parsed, extra_columns)
+    if missing == "drop":
+        kept, (coding, response, rows) = on_usable_rows(frame, learn)
+    else:
+        advice = 'Correct those rows, or leave them out with missing="drop".'
+        kept, (coding, response, rows) = frame, on_complete_rows(frame, learn, advice)
+    groups = tuple(
+        GroupTerm(
+            grouping.name,
+            grouping.levels,
+            grouping.level_labels,
+            layout.labels,
+            correlated=bar.correlated and len(layout.labels) > 1,
+        )
+        for bar, (layout, grouping) in zip(parsed.bars, coding.bars, strict=True)
+    )
+    return Design(formula, frame, kept, response, rows, groups, coding)
+
+
+def _learn(
+    formula: Formula, extra_columns: Sequence[str], frame: pd.DataFrame
+) -> tuple[_Coding, Response | None, Rows]:
+    memory: dict[Node, Any] = {}
+    evaluator = Evaluator(frame, memory, fitting=True)
+    for node in map(Name, extra_columns):
+        evaluator.scope(node).series(evaluator.value(node))
+    response = _response(formula, evaluator)
+    offset = _offset(formula, evaluator, len(frame))
+    variables: dict[Node, Variable] = {}
+    encoded: dict[Node, np.ndarray] = {}
+    for node in formula.predictors():
+        scope = evaluator.scope(node)
+        variables[node], encoded[node] = learn_variable(scope, evaluator.value(node))
+    fixed = lay_out(formula.fixed, variables, MAX_FIXED_COLUMNS)
+    layouts = [lay_out(bar.terms, variables, MAX_GROUP_COLUMNS) for bar in formula.bars]
+    groupings = _learn_groupings(formula, evaluator)
+    bars = tuple(zip(layouts, (grouping for grouping, _ in groupings), strict=True))
+    _check_no_effect_repeats(bars)
+    coding = _Coding(formula, memory, variables, fixed, bars)
+    levels = [(codes, 0) for _, codes in groupings]
+    return coding, response, _assemble(coding, frame.index, encoded, offset, levels)
+
+
+def _encode(coding: _Coding, frame: pd.DataFrame, *, groups: bool, slopes: bool) -> Rows:
+    formula = coding.formula
+    evaluator = Evaluator(frame, coding.memory, fitting=False)
+    encoded: dict[Node, np.ndarray] = {
+        node: coding.variables[node].encode(evaluator.scope(node), evaluator.value(node))
+        for node in formula.predictors(slopes=slopes)
+    }
+    levels: list[tuple[Integers, int]] = []
+    if groups:
+        factors = _grouping_factors(formula, evaluator)
+        by_grouping = {
+            grouping: grouping.encode([factors[node] for node in grouping.variables])
+            for grouping in dict.fromkeys(grouping for _, grouping in coding.bars)
+        }
+        levels = [by_grouping[grouping] for _, grouping in coding.bars]
+    elif slopes:
+        levels = [(np.zeros(len(frame), dtype=np.intp), 0) for _ in coding.bars]
+    return _assemble(coding, frame.index, encoded, _offset(formula, evaluator, len(frame)), levels)
+
+
+def _assemble(
+    coding: _Coding,
+    index: pd.Index,
+    encoded: Mapping[Node, np.ndarray],
+    offset: Floats,
+    levels: Sequence[tuple[Integers, int]],
+) -> Rows:
+    """`levels` has each bar's codes and count of new levels, or is empty to leave bars out."""
+    layouts = [layout for layout, _ in coding.bars] if levels else []
+    check_size(len(index), [coding.fixed, *layouts])
+    groups = tuple(
+        GroupRows(codes, layout.matrix(encoded, len(index)), n_new_levels)
+        for layout, (codes, n_new_levels) in zip(layouts, levels, strict=True)
+    )
+    return Rows(index, coding.fixed.matrix(encoded, len(index)), offset, groups)
+
+
+def _response(formula: Formula, evaluator: Evaluator) -> Response | None:
+    if formula.response is None:
+        return None
+    columns = []
+    for node in formula.response_parts:
+        if not column_names(node):
+            raise InputError(
+                f"The response {label(node)} is a constant. Name a column, without quotes; "
+                "an odd name goes in backticks."
+            )
+        column = evaluator.scope(node).series(evaluator.value(node))
+        if isinstance(node, Name) and column_kind(column) == "text":
+            check_text_is_categories(column)
+        columns.append(column.rename(label(node)))
+    return Response(label(formula.response), formula.response_function, tuple(columns))
+
+
+def _offset(formula: Formula, evaluator: Evaluator, n_rows: int) -> Floats:
+    offset = np.zeros(n_rows)
+    for node in formula.offsets:
+        offset += evaluator.scope(node).finite_column(evaluator.value(node))
+    return offset
+
+
+def _grouping_factors(formula: Formula, evaluator: Evaluator) -> dict[Node, Factor]:
+    return {
+        node: evaluator.scope(node).factor(evaluator.value(node))
+        for node in formula.grouping_variables()
+    }
+
+
+def _learn_groupings(formula: Formula, evaluator: Evaluator) -> list[tuple[Grouping, Integers]]:
+    """One for each bar; bars on the same factor share theirs."""
+    factors = _grouping_factors(formula, evaluator)
+    for node, factor in factors.items():
+        warn_of_similar_levels(label(node), factor)
+    learned: dict[frozenset[Node], tuple[Grouping, Integers]] = {}
+    for bar in formula.bars:
+        if (identity := grouping_identity(bar.group)) not in learned:
+            learned[identity] = learn_grouping(bar.group, [factors[node] for node in bar.group])
+    return [learned[grouping_identity(bar.group)] for bar in formula.bars]
+
+
+def _check_no_effect_repeats(bars: Sequence[tuple[Layout, Grouping]]) -> None:
+    seen: set[tuple[str, str]] = set()
+    for layout, grouping in bars:
+        for term in layout.labels:
+            if (term, grouping.name) in seen:
+                raise InputError(
+                    f"{term} varies by {grouping.name} in two group terms, and the data cannot "
+                    "tell them apart. Keep one; a second term on the same factor starts with "
+                    f"0 +, as in (1 | {grouping.name}) + (0 + x | {grouping.name})."
+                )
+            seen.add((term, grouping.name))
