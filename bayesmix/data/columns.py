@@ -9,6 +9,7 @@ from pandas.api.types import infer_dtype
 
 from bayesmix.arrays import Floats
 from bayesmix.data.frames import row_name
+from bayesmix.data.syntax import Name, source
 from bayesmix.errors import InputError, warn
 
 Kind = Literal["number", "boolean", "category", "time", "text"]
@@ -22,7 +23,11 @@ _KINDS: dict[str, Kind] = {
 }
 # Also numbers as reports dress them: 1,5 and 1,234.5 and $3 and 12%.
 _NUMBER_LIKE = re.compile(r"\s*[-+−]?[$€£]?\s?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?[%€]?\s*")
+_DATE_LIKE = re.compile(
+    r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/. ])(?:\d\d?|[A-Za-z]{3,9})\2(?:\d\d){1,2})(?:[ T].*)?"
+)
 # Scales such as 0, 1, 2, 3+ are categories; more distinct numbers than this are measurements.
+_LONGEST_SCALE = 7
 _FEW_NUMBERS = 10
 _RARE_SHARE = 0.05
 
@@ -48,6 +53,11 @@ def as_numbers(column: pd.Series) -> Floats:
     values = numbers.to_numpy(dtype=np.float64, na_value=np.nan)
     words = np.isnan(values) & column.notna().to_numpy()
     if words.any():
+        # Among decimal commas, the cell to correct is the one that is no kind of number.
+        stray = words & ~column.map(lambda cell: bool(_NUMBER_LIKE.fullmatch(str(cell)))).to_numpy(
+            bool
+        )
+        words = stray if stray.any() else words
         raise InputError(
             f"Column {column.name!r} must hold numbers, but {_cell(column, words)}. "
             "Correct that cell, or leave it empty if the value is missing."
@@ -61,12 +71,18 @@ def check_text_is_categories(column: pd.Series) -> None:
     texts = [str(value) for value in uniques]
     numeric = np.array([bool(_NUMBER_LIKE.fullmatch(text)) for text in texts], dtype=bool)
     n_numbers, n_words = int(numeric.sum()), int((~numeric).sum())
-    name = column.name
-    otherwise = f"If the values are categories, write factor({name}) in the formula."
+    name = str(column.name)
+    written = source(Name(name))
+    otherwise = f"If the values are categories, write factor({written}) in the formula."
+    if len(texts) > 2 and all(map(_DATE_LIKE.fullmatch, texts)):
+        raise InputError(
+            f"Column {name!r} holds dates, such as {texts[0]!r}. Make a numeric column, such as "
+            f"days since the start. {otherwise}"
+        )
     if n_numbers and n_words:
         words = ~numeric[codes]
         rare = words.sum() <= max(1, _RARE_SHARE * len(column)) and len(column) > 3
-        if rare or n_numbers > max(_FEW_NUMBERS - 3, n_words):
+        if rare or n_numbers > max(_LONGEST_SCALE, n_words):
             raise InputError(
                 f"Column {name!r} holds numbers, but {_cell(column, words)}. Correct that cell, "
                 f"or leave it empty if the value is missing. {otherwise}"
@@ -79,7 +95,7 @@ def check_text_is_categories(column: pd.Series) -> None:
             )
         warn(
             f"Column {name!r} holds numbers stored as text, and is taken as {n_numbers:,} "
-            f"categories. For a slope, write as.numeric({name}). {otherwise}"
+            f"categories. For a slope, write as.numeric({written}). {otherwise}"
         )
     elif len(texts) > max(2 * _FEW_NUMBERS, len(column) // 2):
         warn(

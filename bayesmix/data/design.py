@@ -146,8 +146,9 @@ def _learn(
 ) -> tuple[_Coding, Response | None, Rows]:
     memory: dict[Node, Any] = {}
     evaluator = Evaluator(frame, memory, fitting=True)
-    for node in map(Name, extra_columns):
-        evaluator.scope(node).series(evaluator.value(node))
+    for name in extra_columns:
+        if frame[name].dtype.kind == "f":
+            evaluator.scope(Name(name)).finite_column(frame[name])
     response = _response(formula, evaluator)
     offset = _offset(formula, evaluator, len(frame))
     variables: dict[Node, Variable] = {}

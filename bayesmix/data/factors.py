@@ -1,6 +1,6 @@
 """Categories: their order, their labels, and matching new rows to them by label."""
 
-import datetime
+import datetime as dt
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -40,7 +40,7 @@ def level_label(value: Any) -> str:
     if isinstance(value, float | np.floating | Decimal):
         number = float(value)
         return str(int(value)) if number.is_integer() and abs(number) < 1e19 else str(number)
-    if isinstance(value, datetime.datetime):
+    if isinstance(value, dt.datetime):
         return str(value).removesuffix(" 00:00:00")
     return str(value)
 

@@ -180,7 +180,9 @@ class _Algebra:
                 for term in terms:
                     found.setdefault(frozenset(term), term)
                 _check_term_count(len(found))
-            elif not any([found.pop(frozenset(term), None) for term in terms]):
+                continue
+            removed = [found.pop(frozenset(term), None) for term in terms]
+            if not any(removed):
                 warn(
                     f"The formula removes {source(part)}, which is not among the terms before "
                     "it. For a difference of columns, write I(a - b)."
