@@ -31,8 +31,10 @@ class Diagnostics:
         """State each reason to doubt the draws, with its remedy."""
         if self.draws < _LEAST_DRAWS:
             return [
-                f"With {self.draws} draws a chain, convergence cannot be checked. "
-                "Fit again with draws=1000."
+                (
+                    f"With {self.draws} draws a chain, convergence cannot be checked. "
+                    "Fit again with draws=1000."
+                )
             ]
         found = []
         if self.frozen:

@@ -22,8 +22,10 @@ def describe_text(description: Description) -> str:
 def describe_html(description: Description) -> str:
     """Lay out a model's formula, facts, priors and cautions as escaped HTML."""
     parts = [
-        f"<p><strong>{escape(description.title)}</strong> "
-        f"<code>{escape(description.formula)}</code></p>",
+        (
+            f"<p><strong>{escape(description.title)}</strong> "
+            f"<code>{escape(description.formula)}</code></p>"
+        ),
         _pairs_html(description.facts),
     ]
     if description.priors:

@@ -79,8 +79,9 @@ class Fit:
     def diagnostics(self) -> Diagnostics:
         """R-hat, ESS and divergences. `diagnostics.problems()` puts any failures into words."""
         stats = self.idata.children.get("sample_stats")
-        diverging = stats["diverging"].values if stats and "diverging" in stats else 0
-        return diagnose(*parameter_draws(self.model, self.posterior), int(np.sum(diverging)))
+        diverging = None if stats is None else stats.variables.get("diverging")
+        divergences = 0 if diverging is None else int(diverging.values.sum())
+        return diagnose(*parameter_draws(self.model, self.posterior), divergences)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate each parameter's posterior, with an equal-tailed interval of mass `prob`."""

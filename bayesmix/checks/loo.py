@@ -1,0 +1,124 @@
+"""Leave-one-out cross-validation and model comparison, as the installed ArviZ's own results."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmix.arrays import Floats
+from bayesmix.checks import importance
+from bayesmix.errors import InputError, warn
+from bayesmix.results.draws import blocks, count_draws
+from bayesmix.results.fit import Fit
+from bayesmix.results.prediction import fitted_rows, row_labels
+from bayesmix.results.protocol import Model, Observed
+
+# ArviZ 0.x has its own smoothing, with a slightly different tail, and its own result class.
+_BEFORE_ARVIZ_1 = az.__version__.startswith("0.")
+
+
+def leave_one_out(model: Model, draws: xr.Dataset, progress: bool = True) -> Any:
+    """Compute what `arviz.loo(..., pointwise=True)` would, without the whole log-likelihood."""
+    predictive = fitted_rows(model, draws)
+    n_rows, n_draws = len(predictive.index), count_draws(draws)
+    efficiency = importance.relative_efficiency(draws)
+    smoother = _smooth_before_arviz_1 if _BEFORE_ARVIZ_1 else importance.smooth
+    elpd, pareto_k, parameters = np.empty((3, n_rows))
+    for rows in blocks(n_rows, n_draws, "Leave-one-out", progress):
+        block = importance.leave_out(predictive.log_likelihood(rows), efficiency, smoother)
+        elpd[rows], pareto_k[rows] = block.elpd, block.pareto_k
+        parameters[rows] = block.effective_parameters
+
+    limit = importance.pareto_limit(n_draws)
+    if unreliable := int(np.sum(pareto_k > limit)):
+        warn(
+            f"Leave-one-out is unreliable for {unreliable:,} of {n_rows:,} rows (Pareto k above "
+            f"{limit:.2f}), so elpd may be too optimistic. Such rows are outliers or belong to "
+            "very small groups; `.pareto_k` on the result shows which they are."
+        )
+    # Rows are numbered, so that ArviZ pairs two fits by position whatever their indexes.
+    coords = {"row": np.arange(n_rows), "label": ("row", row_labels(predictive.index).to_numpy())}
+    return _elpd_data(
+        xr.DataArray(elpd, coords, "row"),
+        xr.DataArray(pareto_k, coords, "row", name="pareto_k"),
+        float(parameters.sum()),
+        n_draws,
+    )
+
+
+def compare(fits: Mapping[str, Fit], *, progress: bool = True) -> pd.DataFrame:
+    """Rank fits of the same response by leave-one-out accuracy, in `arviz.compare`'s table.
+
+    Raises
+    ------
+    InputError
+        If the fits differ in their rows or in the response's values, as `y` and `log(y)` do.
+    """
+    if not isinstance(fits, Mapping) or len(fits) < 2:
+        raise InputError('compare needs two or more named fits: compare({"a": fit_a, "b": fit_b}).')
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit):
+            raise InputError(f"{name!r} is a {type(fit).__name__}, not the result of `model.fit`.")
+    responses = {name: fit.model.observed() for name, fit in fits.items()}
+    first, *others = responses
+    for other in others:
+        if difference := _difference(responses[first], responses[other]):
+            raise InputError(
+                f"{first!r} and {other!r} cannot be compared: {difference}. Fit both to the "
+                "same rows, in the same order, with the response on the same scale."
+            )
+    if len({response.kind == "continuous" for response in responses.values()}) > 1:
+        warn(
+            "Some of these fits give the response a density and others a probability. Their "
+            "elpd is comparable only if each density changes little from one integer to the next."
+        )
+    unrounded = (
+        {"round_to": "none"} if "round_to" in inspect.signature(az.compare).parameters else {}
+    )
+    results = {name: fit.loo(progress=progress) for name, fit in fits.items()}
+    table: pd.DataFrame = az.compare(results, **unrounded)
+    return table
+
+
+def _difference(one: Observed, other: Observed) -> str | None:
+    if len(one.values) != len(other.values):
+        return f"they were fitted to {len(one.values):,} and {len(other.values):,} rows"
+    if not np.allclose(one.values, other.values, rtol=1e-9, atol=0):
+        return f"their responses, {one.name} and {other.name}, have different values"
+    both_binomial = one.trials is not None and other.trials is not None
+    if both_binomial and not np.array_equal(np.asarray(one.trials), np.asarray(other.trials)):
+        return "their responses have different numbers of trials"
+    return None
+
+
+def _smooth_before_arviz_1(log_likelihood: Floats, efficiency: float) -> tuple[Floats, Floats]:
+    log_weights, pareto_k = az.psislw(-log_likelihood, efficiency)
+    return log_weights, pareto_k
+
+
+def _elpd_data(elpd: xr.DataArray, pareto_k: xr.DataArray, parameters: float, n_draws: int) -> Any:
+    total, error = importance.total_with_error(elpd.values)
+    limit = importance.pareto_limit(n_draws)
+    counts = {
+        "n_samples": n_draws,
+        "n_data_points": elpd.size,
+        "warning": bool((pareto_k > limit).any()),
+    }
+    fields: dict[str, object]
+    rest = {"pareto_k": pareto_k, "scale": "log", "good_k": limit}
+    if _BEFORE_ARVIZ_1:
+        # ArviZ prints these by position.
+        fields = {"elpd_loo": total, "se": error, "p_loo": parameters, **counts}
+        fields |= {"loo_i": elpd.rename("loo_i"), **rest}
+        return az.ELPDData(data=list(fields.values()), index=list(fields))
+
+    from arviz_stats import utils
+
+    fields = {"elpd": total, "se": error, "p": parameters, "elpd_i": elpd, **counts, **rest}
+    if hasattr(utils, "ELPDDataLOO"):
+        return utils.ELPDDataLOO(**fields)
+    return utils.ELPDData(kind="loo", **fields)

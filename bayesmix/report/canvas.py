@@ -1,0 +1,99 @@
+"""The look of the report's figures, and their way into the page, without pyplot."""
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+INK = "#1c2733"
+MODEL = "#2f74b5"
+BAND = "#c5dcf0"
+RULE = "#8793a0"
+ALERT = "#c2410c"
+CHAINS = (MODEL, "#e0912f", "#3a9d7c", "#a566b0")
+
+WIDTH = 4.6
+"""Inches. Two figures fit side by side on a desktop, and one is still legible on a phone."""
+
+_STYLE = {
+    "axes.axisbelow": True,
+    "axes.edgecolor": RULE,
+    "axes.formatter.useoffset": False,
+    "axes.labelcolor": INK,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "font.sans-serif": ["Helvetica", "Arial", "Liberation Sans", "DejaVu Sans"],
+    "font.size": 10.5,
+    "legend.borderaxespad": 0.2,
+    "legend.columnspacing": 1.4,
+    "legend.frameon": False,
+    "legend.handlelength": 1.3,
+    "legend.handletextpad": 0.5,
+    # The browser draws the text, in any script, and a dollar sign is only a dollar sign.
+    "svg.fonttype": "none",
+    "text.parse_math": False,
+    "svg.hashsalt": "bayesmix",
+    "text.color": INK,
+    "xtick.color": RULE,
+    "xtick.labelcolor": INK,
+    "ytick.color": RULE,
+    "ytick.labelcolor": INK,
+}
+_ILLEGAL_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure ready for the page."""
+
+    title: str
+    caption: str
+    source: str
+
+
+@contextmanager
+def report_style() -> Iterator[None]:
+    """Draw in the report's style, whatever the user's own, and restore theirs afterwards."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Glyph .* missing from")
+        yield
+
+
+def new_axes(x_label: str, y_label: str, height: float = 3.1) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+    axes = figure.add_subplot()
+    axes.set_xlabel(shorten(x_label, 52))
+    axes.set_ylabel(shorten(y_label, 34))
+    return figure, axes
+
+
+def legend_above(axes: Axes) -> None:
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3)
+
+
+def picture(figure: Figure, title: str, caption: str = "") -> Picture:
+    text = io.StringIO()
+    figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None}, transparent=True)
+    svg = _ILLEGAL_IN_XML.sub("\ufffd", text.getvalue())
+    return Picture(
+        title, caption, f"data:image/svg+xml;base64,{base64.b64encode(svg.encode()).decode()}"
+    )
+
+
+def level_text(level: object) -> str:
+    return " : ".join(map(str, level)) if isinstance(level, tuple) else str(level)
+
+
+def shorten(text: str, length: int = 22) -> str:
+    """Fit a label on one line, cutting the middle, since labels often differ only at the end."""
+    text = " ".join(text.split())
+    if len(text) <= length:
+        return text
+    return f"{text[: length // 2]}…{text[-((length - 1) // 2) :]}"
