@@ -114,5 +114,5 @@ def hamiltonian_move(
     energy = 0.5 * velocity @ velocity - value
     if not np.isfinite(energy) or np.isnan(initial_energy):
         return position, 0.0
-    probability = float(np.exp(min(initial_energy - energy, 0.0)))
+    probability = float(np.exp(np.minimum(initial_energy - energy, 0.0)))
     return (proposal if rng.random() < probability else position), probability

@@ -20,19 +20,19 @@ class HessianPlan:
         size = len(nonzero)
         pattern = nonzero | nonzero.T | np.eye(size, dtype=bool)
         crowded = pattern.sum(axis=0) > 2 * np.sqrt(size)
-        self._crowded = np.flatnonzero(crowded)
+        self._crowded: list[int] = np.flatnonzero(crowded).tolist()
         pattern[crowded] = False
 
         members: list[list[int]] = []
         rows_taken = np.zeros((size, size), dtype=bool)
-        for column in np.flatnonzero(~crowded):
+        for column in np.flatnonzero(~crowded).tolist():
             rows = np.flatnonzero(pattern[:, column])
             group = int(np.argmin(rows_taken[: len(members) + 1, rows].any(axis=1)))
             if group == len(members):
                 members.append([])
-            members[group].append(int(column))
+            members[group].append(column)
             rows_taken[group, rows] = True
-        self._groups = [(columns, *np.nonzero(pattern[:, columns])) for columns in members]
+        self._groups = [(columns, np.nonzero(pattern[:, columns])) for columns in members]
         self._size = size
 
     def evaluate(self, product: Callable[[Floats], Floats]) -> Floats:
@@ -44,7 +44,7 @@ class HessianPlan:
             return product(direction)
 
         hessian = np.zeros((self._size, self._size))
-        for columns, rows, owners in self._groups:
+        for columns, (rows, owners) in self._groups:
             hessian[rows, np.take(columns, owners)] = sum_of_columns(columns)[rows]
         for column in self._crowded:
             hessian[column] = hessian[:, column] = sum_of_columns([column])

@@ -1,0 +1,174 @@
+"""The command line's options. The work, and its slow imports, are in `commands`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from bayesmix import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    # Rich would read a label such as trt[T.drug] as markup.
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+SavedFit = Annotated[Path, Argument(metavar="FIT", help="A fit.nc, or the folder that holds it.")]
+Folder = Annotated[Path, Option(help="Folder for summary.csv, fit.nc and report.html.")]
+Seed = Annotated[int | None, Option(min=0, help="Makes the result repeatable.")]
+Draws = Annotated[int | None, Option(min=1, help="Draws kept from each chain (1000).")]
+Tune = Annotated[int | None, Option(min=0, help="Warm-up iterations of each chain.")]
+Chains = Annotated[int | None, Option(min=1, help="Number of chains (4).")]
+Cores = Annotated[int | None, Option(min=1, help="Chains run at once.")]
+Sampler = Annotated[str | None, Option(help="auto, or nuts to force NUTS.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
+Encoding = Annotated[str | None, Option(help="Of the data file, such as cp1252.")]
+Separator = Annotated[str | None, Option(help="Between the data file's columns.")]
+Decimal = Annotated[str | None, Option(help="The data file's decimal mark.")]
+HeaderRow = Annotated[int | None, Option(min=1, help="The line with the column names.")]
+MissingValues = Annotated[
+    list[str] | None,
+    Option("--missing-value", help="A cell that means missing, in place of the usual ones."),
+]
+Sheet = Annotated[str | None, Option(help="Sheet of a workbook.")]
+
+_DEFAULT_FOLDER = Path("output")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"bayesmix {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Bayesian mixed models: a table and an lme4 formula in, a posterior and a report out."""
+
+
+@app.command()
+def fit(
+    data: Annotated[Path, Argument(metavar="DATA", help="A data file, such as a CSV.")],
+    formula: Annotated[str, Argument(metavar="FORMULA", help='Such as "y ~ x + (1 | group)".')],
+    family: Annotated[
+        str, Option(help="Such as bernoulli, binomial, poisson, gamma or cumulative.")
+    ] = "gaussian",
+    link: Annotated[str | None, Option(help="The family's usual link by default.")] = None,
+    prior: Annotated[
+        list[str] | None,
+        Option(metavar="KEY=PRIOR", help='Such as "sd=HalfNormal(2)". May be repeated.'),
+    ] = None,
+    missing: Annotated[str | None, Option(help="drop leaves out incomplete rows.")] = None,
+    out: Folder = _DEFAULT_FOLDER,
+    seed: Seed = None,
+    draws: Draws = None,
+    tune: Tune = None,
+    chains: Chains = None,
+    cores: Cores = None,
+    sampler: Sampler = None,
+    encoding: Encoding = None,
+    separator: Separator = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    header_row: HeaderRow = None,
+    missing_values: MissingValues = None,
+    quiet: Quiet = False,
+) -> None:
+    """Fit a mixed model to a data file."""
+    from bayesmix import commands
+
+    reading = _given(encoding=encoding, separator=separator, decimal=decimal, sheet=sheet)
+    reading |= _given(header_row=header_row, missing_values=missing_values or None)
+    with commands.plain_messages():
+        priors = commands.parse_priors(prior) if prior else None
+        commands.fit_table(
+            data,
+            reading,
+            _given(formula=formula, family=family, link=link, priors=priors, missing=missing),
+            _given(seed=seed, draws=draws, tune=tune, chains=chains, cores=cores, sampler=sampler),
+            out,
+            progress=not quiet,
+        )
+
+
+@app.command()
+def run(
+    model_file: Annotated[Path, Argument(metavar="MODEL_FILE", help="A TOML model file.")],
+    out: Folder = _DEFAULT_FOLDER,
+    seed: Seed = None,
+    draws: Draws = None,
+    tune: Tune = None,
+    chains: Chains = None,
+    cores: Cores = None,
+    sampler: Sampler = None,
+    quiet: Quiet = False,
+) -> None:
+    """Fit the model in a model file. Options override its [fit] table."""
+    from bayesmix import commands
+
+    options = _given(seed=seed, draws=draws, tune=tune, chains=chains, cores=cores, sampler=sampler)
+    with commands.plain_messages():
+        commands.run_model_file(model_file, options, out, progress=not quiet)
+
+
+@app.command()
+def predict(
+    saved: SavedFit,
+    new_data: Annotated[Path, Argument(metavar="NEW_DATA", help="The rows to predict.")],
+    out: Annotated[Path | None, Option(help="A CSV file; standard output by default.")] = None,
+    effects: Annotated[
+        str, Option(help="Group effects: include, zero (a typical group) or average (over groups).")
+    ] = "include",
+    prob: Annotated[float, Option(help="Mass of the interval.")] = 0.95,
+    seed: Seed = None,
+    encoding: Encoding = None,
+    separator: Separator = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    header_row: HeaderRow = None,
+    missing_values: MissingValues = None,
+    quiet: Quiet = False,
+) -> None:
+    """Predict the expected response in new rows, as CSV."""
+    from bayesmix import commands
+
+    reading = _given(encoding=encoding, separator=separator, decimal=decimal, sheet=sheet)
+    reading |= _given(header_row=header_row, missing_values=missing_values or None)
+    options = _given(effects=effects, prob=prob, seed=seed, progress=not quiet)
+    with commands.plain_messages():
+        commands.predict_table(saved, new_data, reading, options, out)
+
+
+@app.command()
+def report(
+    saved: SavedFit,
+    out: Annotated[Path | None, Option(help="report.html beside the fit by default.")] = None,
+    seed: Seed = None,
+    quiet: Quiet = False,
+) -> None:
+    """Write the HTML report of a saved fit."""
+    from bayesmix import commands
+
+    with commands.plain_messages():
+        commands.write_report(saved, out, seed, progress=not quiet)
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        # A label outside the terminal's code page must not lose a finished fit.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    app(prog_name="bayesmix")

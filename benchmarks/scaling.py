@@ -1,0 +1,109 @@
+"""Time and memory on large data: tenfold growth, InstEval, and a million rows."""
+
+import argparse
+import json
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bayesmix.datasets.catalogue import load_dataset
+from benchmarks.peers import PEERS
+from benchmarks.processes import ROOT, run_process, use_two_cores, write_results
+from benchmarks.scaling_cases import INSTEVAL
+from benchmarks.tables import markdown_table, number, verdict
+
+Row = list[str]
+
+
+class NotMeasuredError(Exception):
+    """A case failed, ran out of time, or lacks its peer."""
+
+
+@dataclass
+class Session:
+    out: Path
+    time_limit: float
+    rows: int
+    figures: dict[str, dict[str, float]] = field(default_factory=dict)
+
+    def measure(self, *case: str) -> dict[str, float]:
+        name = "-".join(case)
+        print(name, file=sys.stderr)
+        path = self.out.resolve() / "runs" / f"{name}.json"
+        command = [sys.executable, "-m", "benchmarks.scaling_cases", str(path), *case]
+        if problem := run_process(command, path.with_suffix(".log"), self.time_limit):
+            raise NotMeasuredError(problem)
+        self.figures[name] = json.loads(path.read_text(encoding="utf-8"))
+        return self.figures[name]
+
+
+def at_most(name: str, value: float, required: float, aim: float, unit: str) -> Row:
+    limits = [number(figure, unit) for figure in (value, required, aim)]
+    return [name, *limits, verdict(value <= required, value <= aim)]
+
+
+def tenfold(session: Session) -> list[Row]:
+    small, large = (session.measure("fit", str(n)) for n in (session.rows, 10 * session.rows))
+    sizes = f"{10 * session.rows:,} against {session.rows:,} synthetic rows, 20 a group"
+    measures = {"seconds_per_iteration": "Time per iteration", "added_bytes": "Memory added"}
+    if not small["added_bytes"]:
+        raise NotMeasuredError("the small fit added no measurable memory; raise --rows")
+    return [
+        at_most(f"{name}, {sizes}", large[key] / small[key], 12, 10, "×")
+        for key, name in measures.items()
+    ]
+
+
+def insteval(session: Session) -> list[Row]:
+    ours = session.measure("insteval")["fit_seconds"]
+    folder = session.out / "runs" / "lme4-insteval"
+    model, data = {"formula": INSTEVAL, "family": "gaussian"}, load_dataset("lme4::InstEval")
+    lme4 = PEERS["lme4"]
+    problem = (
+        lme4.run(model, data, [1], folder, session.time_limit) if lme4.installed() else "missing"
+    )
+    if problem:
+        raise NotMeasuredError(f"bayesmix took {number(ours)} s; lme4 {problem}")
+    theirs = json.loads((folder / "1.json").read_text(encoding="utf-8"))["whole_seconds"]
+    session.figures["lmer-insteval"] = {"fit_seconds": theirs}
+    name = f"InstEval to ESS 400 ({number(ours)} s) against lmer ({number(theirs)} s)"
+    return [at_most(name, ours / theirs, 10, 2, "×")]
+
+
+def million(session: Session) -> list[Row]:
+    figures = session.measure("report", "1000000")
+    name = (
+        "Peak memory, 1,000,000 synthetic Bernoulli rows in 50,000 groups (fit "
+        f"{number(figures['fit_seconds'])} s, report {number(figures['report_seconds'])} s)"
+    )
+    return [at_most(name, figures["peak_bytes"] / 1e9, 4, 2, " GB")]
+
+
+CASES = {"tenfold": tenfold, "insteval": insteval, "million": million}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--rows", type=int, default=20_000, help="of the smaller tenfold fit")
+    parser.add_argument("--time-limit", type=float, default=3600, help="seconds for each process")
+    parser.add_argument("--out", type=Path, default=ROOT / "output" / "benchmarks")
+    options = parser.parse_args()
+    use_two_cores()
+    (options.out / "runs").mkdir(parents=True, exist_ok=True)
+    session = Session(options.out, options.time_limit, options.rows)
+    # Compiling takes memory, so it is done, and cached, before any process is measured.
+    session.measure("fit", "400")
+    rows: list[Row] = []
+    for name in options.cases:
+        try:
+            rows += CASES[name](session)
+        except NotMeasuredError as problem:
+            rows.append([name, "-", "-", "-", str(problem)])
+        table = markdown_table(["Measure", "Result", "Required", "Aim", "Verdict"], rows)
+        write_results(options.out, "scaling", session.figures, table)
+    print(table)
+
+
+if __name__ == "__main__":
+    main()
