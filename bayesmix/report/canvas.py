@@ -29,8 +29,9 @@ _STYLE = {
     "axes.labelcolor": INK,
     "axes.spines.right": False,
     "axes.spines.top": False,
-    "font.sans-serif": ["Helvetica", "Arial", "Liberation Sans", "DejaVu Sans"],
-    "font.size": 10.5,
+    # Laid out in the widest of these, which Matplotlib always has, so that no label is cut off.
+    "font.sans-serif": ["DejaVu Sans", "Helvetica", "Arial"],
+    "font.size": 10,
     "legend.borderaxespad": 0.2,
     "legend.columnspacing": 1.4,
     "legend.frameon": False,

@@ -24,7 +24,7 @@ def caterpillar(group: str, term: str, levels: list[str], summary: Floats, total
         figure, axes = canvas.new_axes("Effect", "", height=max(1.8, 0.75 + 0.165 * len(order)))
         axes.hlines(positions, lower, upper, color=MODEL, lw=1.4)
         axes.plot(mean, positions, "o", c=MODEL, ms=4)
-        axes.set_yticks(positions, [canvas.shorten(levels[i]) for i in order], fontsize=9.5)
+        axes.set_yticks(positions, [canvas.shorten(levels[i]) for i in order], fontsize=9)
         axes.set_ylim(-0.7, len(order) - 0.3)
     else:
         figure, axes = canvas.new_axes("Effect", "Levels, in order of effect")
@@ -51,7 +51,7 @@ def trace(label: str, values: Floats) -> Picture:
     axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 2.5, 5, 10]))
     axes.yaxis.set_major_locator(MaxNLocator(3))
     axes.ticklabel_format(axis="y", scilimits=(-3, 5))
-    axes.tick_params(labelsize=9.5)
+    axes.tick_params(labelsize=9)
     return canvas.picture(figure, label)
 
 
@@ -59,7 +59,7 @@ def loo_pit(checks: RowChecks, rng: np.random.Generator) -> Picture:
     grid = np.linspace(0, 1, 101)
     band = np.pad(uniform_band(len(checks.pit), grid[1:-1], rng), 1)
     ecdf = np.searchsorted(np.sort(checks.pit), grid[1:-1], side="right") / len(checks.pit)
-    figure, axes = canvas.new_axes("LOO-PIT", "Share of rows below, less expected")
+    figure, axes = canvas.new_axes("LOO-PIT", "ECDF minus uniform")
     axes.plot(grid, np.pad(ecdf - grid[1:-1], 1), c=INK, lw=1.6, zorder=3, label="Data")
     axes.fill_between(grid, -band, band, color=BAND, lw=0, label="Uniform, 95%")
     axes.axhline(0, c=RULE, lw=0.8)

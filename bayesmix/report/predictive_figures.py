@@ -161,7 +161,7 @@ def by_group(observed: Observed, group: str, means: GroupMeans) -> Picture:
     axes.plot(means.observed[order], positions, "o", c=INK, ms=4, zorder=3, label="Data")
     axes.hlines(positions, lower, upper, color=BAND, lw=7, label=_MODEL_RANGE)
     labels = [canvas.shorten(canvas.level_text(means.levels[i])) for i in order]
-    axes.set_yticks(positions, labels, fontsize=9.5)
+    axes.set_yticks(positions, labels, fontsize=9)
     axes.set_ylim(-0.7, len(order) - 0.3)
     axes.locator_params(axis="x", nbins=6)
     canvas.legend_above(axes)

@@ -49,7 +49,7 @@ class GroupMeans:
         codes = self.factor.categories.get_indexer(rows["g"])
         means = draws["means"].values.reshape(-1, len(self.factor.categories))
         sigma = draws["sigma"].values.reshape(-1, 1) if "sigma" in draws else None
-        return _Rows(self.family, rows.index, codes, self.y, means, sigma)
+        return Rows(self.family, rows.index, codes, self.y, means, sigma)
 
     def report_sections(self, draws):
         return []
@@ -83,7 +83,7 @@ class GroupMeans:
 
 
 @dataclass
-class _Rows:
+class Rows:
     family: str
     index: pd.Index
     codes: np.ndarray
