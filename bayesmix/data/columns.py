@@ -21,8 +21,8 @@ _KINDS: dict[str, Kind] = {
     "boolean": "boolean",
     "categorical": "category",
 }
-# Also numbers as reports dress them: 1,5 and 1,234.5 and $3 and 12%.
-_NUMBER_LIKE = re.compile(r"\s*[-+−]?[$€£]?\s?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?[%€]?\s*")
+# Also numbers as reports dress them: 1,5 and 1,234.5 and $3 and 12% and (0.75).
+_NUMBER_LIKE = re.compile(r"\s*[-+−(]?[$€£]?\s?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?[-%€)]?\s*")
 _DATE_LIKE = re.compile(
     r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/. ])(?:\d\d?|[A-Za-z]{3,9})\2(?:\d\d){1,2})(?:[ T].*)?"
 )
@@ -86,6 +86,13 @@ def check_text_is_categories(column: pd.Series) -> None:
             raise InputError(
                 f"Column {name!r} holds numbers, but {_cell(column, words)}. Correct that cell, "
                 f"or leave it empty if the value is missing. {otherwise}"
+            )
+    if not n_words:
+        dressed = pd.to_numeric(pd.Series(texts), errors="coerce").isna().to_numpy()
+        if dressed.any() and not dressed.all():
+            raise InputError(
+                f"Column {name!r} holds numbers, but {_cell(column, dressed[codes])}. Write plain "
+                f"numbers, such as -1234.5. {otherwise}"
             )
     if n_numbers > _FEW_NUMBERS and not n_words:
         if not all(text.isdigit() for text in texts):

@@ -153,9 +153,12 @@ def _learn(
     offset = _offset(formula, evaluator, len(frame))
     variables: dict[Node, Variable] = {}
     encoded: dict[Node, np.ndarray] = {}
+    n_cells = 0
     for node in formula.predictors():
         scope = evaluator.scope(node)
         variables[node], encoded[node] = learn_variable(scope, evaluator.value(node))
+        n_cells += encoded[node].size
+        check_size(len(frame), n_cells // len(frame))
     fixed = lay_out(formula.fixed, variables, MAX_FIXED_COLUMNS)
     layouts = [lay_out(bar.terms, variables, MAX_GROUP_COLUMNS) for bar in formula.bars]
     groupings = _learn_groupings(formula, evaluator)
@@ -195,7 +198,7 @@ def _assemble(
 ) -> Rows:
     """`levels` has each bar's codes and count of new levels, or is empty to leave bars out."""
     layouts = [layout for layout, _ in coding.bars] if levels else []
-    check_size(len(index), [coding.fixed, *layouts])
+    check_size(len(index), sum(len(layout.labels) for layout in (coding.fixed, *layouts)))
     groups = tuple(
         GroupRows(codes, layout.matrix(encoded, len(index)), n_new_levels)
         for layout, (codes, n_new_levels) in zip(layouts, levels, strict=True)

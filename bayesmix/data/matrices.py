@@ -73,9 +73,8 @@ def lay_out(terms: Sequence[Term], variables: Mapping[Node, Variable], max_colum
     return Layout(variables, tuple(blocks), tuple(labels), term_columns)
 
 
-def check_size(n_rows: int, layouts: Sequence[Layout]) -> None:
+def check_size(n_rows: int, n_columns: int) -> None:
     """Refuse matrices that would not fit in memory."""
-    n_columns = sum(len(layout.labels) for layout in layouts)
     if n_rows * n_columns > MAX_CELLS:
         raise InputError(
             f"The design would have {n_rows:,} rows by {n_columns:,} columns; the limit is "

@@ -24,7 +24,7 @@ class Numeric:
     def encode(self, scope: Scope, value: Value) -> Floats:
         """Shape (rows, columns)."""
         if isinstance(value, np.ndarray) and value.ndim == 2:
-            scope.require(np.isfinite(value).all(axis=1))
+            scope.require(np.asarray(np.isfinite(value).all(axis=1)))
             return value
         return scope.finite_column(value)[:, None]
 

@@ -89,11 +89,16 @@ class _Column:
     def __init__(self, cells: np.ndarray, missing_values: Collection[str] | None) -> None:
         self._codes, distinct = pd.factorize(cells)
         gaps = {"", *(MISSING if missing_values is None else missing_values)}
-        texts = [cell if isinstance(cell, StoredNumber) else clean(cell) for cell in distinct]
+        texts = distinct.tolist()
+        # One scan spares the usual tidy column several calls for each cell.
+        tidy = not re.search("[^!-~]", "".join(texts))
+        if not tidy:
+            texts = [text if isinstance(text, StoredNumber) else clean(text) for text in texts]
         self._texts = [None if text in gaps else text for text in texts]
         if missing_values is None:
             gaps |= _MISSING_AMONG_NUMBERS
-        self._numerals = [None if text in gaps else _plain_digits(text) for text in texts]
+        digits = texts if tidy else map(_plain_digits, texts)
+        self._numerals = [None if text in gaps else text for text in digits]
         self._typed = [text for text in self._numerals if type(text) is str]
         only_words = any(self._texts) and not any(self._numerals)
         self.marks = [
@@ -116,10 +121,9 @@ class _Column:
         """None where the digits are identifiers: 007, or too long to be held exactly."""
         if any(map(_ZERO_PADDED.fullmatch, self._typed)):
             return None
-        plain = [
-            text.translate(_TO_PLAIN[mark]) if type(text) is str else text
-            for text in self._numerals
-        ]
+        plain = self._numerals
+        if mark == "," or re.search("[, '’]", "".join(self._typed)):
+            plain = [x.translate(_TO_PLAIN[mark]) if type(x) is str else x for x in plain]
         floats = np.array([np.nan if text is None else float(text) for text in plain])
         if not all(text is None or _INTEGER.fullmatch(text) for text in plain):
             return floats

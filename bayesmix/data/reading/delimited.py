@@ -22,7 +22,8 @@ def split_text(
     """Rows of equal length from the header on, and the separator between their cells."""
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     # Lines are emptied rather than removed, so that messages count them as an editor does.
-    text = re.sub(r"(?m)^```\w*$", "", text)
+    if "```" in text:
+        text = re.sub(r"(?m)^```\w*$", "", text)
     if declared := re.match(r'(?i)"?sep=(.)"?\n', text):
         text, separator = text[declared.end() - 1 :], separator or declared[1]
     separator = separator or _find_separator(text, spaces_may_separate)

@@ -32,13 +32,17 @@ class Grid:
             start = self.lines.index(header_row)
         else:
             raise InputError(f"line {header_row} is empty, so it cannot be the header_row.")
-        return Grid(self.rows[start:], self.lines[start:])
+        rows, lines = self.rows[start:], self.lines[start:]
+        # Dashes alone under the header are a rule, or a row of units with none to give.
+        if len(rows) > 1 and len(rows[1]) > 1 and not "".join(rows[1]).strip("-– "):
+            del rows[1], lines[1]
+        return Grid(rows, lines)
 
     def _find_header(self) -> int:
         filled = [list(filter(None, map(clean, row))) for row in self.rows[:_ROWS_EXAMINED]]
         width = max(map(len, filled))
         start = next(i for i, cells in enumerate(filled) if len(cells) == width)
-        if any(map(is_number, filled[start])):
+        if not all(map(is_word, filled[start])):
             # The first full row may be data, under a header with a blank such as R's row names.
             for i in reversed(range(start)):
                 cells = filled[i]
@@ -107,7 +111,8 @@ def _refuse_second_header(cells: np.ndarray, line: int) -> None:
     sample = [[clean(cell) for cell in column] for column in cells[:_ROWS_EXAMINED].T]
     tops = [top for top, *rest in sample if any(rest) and not any(map(is_word, rest))]
     words = [top for top in tops if is_word(top)]
-    if len(words) > 1 and len(cells) > 2 and not any(map(is_number, tops)):
+    bracketed = any(word.startswith(("(", "[")) for word in words)
+    if (len(words) > 1 or bracketed) and len(cells) > 2 and not any(map(is_number, tops)):
         raise InputError(
             f"line {line} has text such as {words[0]!r} above columns of numbers. If it holds "
             "units, delete it; if it holds the column names, give it as header_row."
