@@ -11,6 +11,7 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError, grad
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.graph.utils import MethodNotDefined
 
 from bayesmix.arrays import Floats
 from bayesmix.errors import InputError
@@ -19,6 +20,8 @@ from bayesmix.steps.protocol import Point
 
 MAX_BLOCK_SIZE = 5000
 """The Hessian is stored dense: 200 MB at this size."""
+
+_NO_DERIVATIVE = (MethodNotDefined, NotImplementedError, NullTypeGradError)
 
 Given = tuple[np.ndarray, ...]
 
@@ -64,7 +67,7 @@ class ConditionalDensity:
 
         try:
             gradient = grad(log_density, position, disconnected_inputs="ignore")
-        except (NotImplementedError, NullTypeGradError) as error:
+        except _NO_DERIVATIVE as error:
             raise InputError(
                 f"LaplaceProposal needs the gradient with respect to {', '.join(self._layout)}, "
                 "which PyTensor cannot take in this model. Use pm.Slice or pm.Metropolis."
@@ -74,7 +77,7 @@ class ConditionalDensity:
         direction = pt.dvector("direction")
         try:
             product = grad((gradient * direction).sum(), position, disconnected_inputs="ignore")
-        except (NotImplementedError, NullTypeGradError):
+        except _NO_DERIVATIVE:
             self._hessian_product = None
         else:
             self._hessian_product = build([position, direction], product)

@@ -15,6 +15,10 @@ from bayesmix.steps.conditional import ConditionalDensity
 from bayesmix.steps.general import GeneralTransition
 from bayesmix.steps.protocol import STATISTICS, Point, Structure, Transition
 
+# PyMC renames NUTS's statistics to ours when it builds the result, overwriting one with the
+# other. Handed over under NUTS's names, both are kept.
+_PYMC_NAMES = {"acceptance_rate": "mean_tree_accept", "n_steps": "tree_size"}
+
 
 @dataclass(kw_only=True)
 class LaplaceProposalState(StepMethodState):  # type: ignore[misc]
@@ -45,7 +49,7 @@ class LaplaceProposal(ChainStep):
 
     name = "laplace_proposal"
     stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int]]]] = {
-        name: (dtype, []) for name, dtype in STATISTICS.items()
+        _PYMC_NAMES.get(name, name): (dtype, []) for name, dtype in STATISTICS.items()
     }
     _state_class = LaplaceProposalState
 
@@ -71,7 +75,7 @@ class LaplaceProposal(ChainStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
         point, statistics = self.transition.step(point, self.tune, self.rng)
-        return point, [statistics]
+        return point, [{_PYMC_NAMES.get(name, name): value for name, value in statistics.items()}]
 
     def start_chain(self) -> None:
         self.tune = True

@@ -3,6 +3,7 @@
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from arviz_stats.base import array_stats
 from pymc.step_methods.compound import Competence
@@ -11,6 +12,7 @@ from scipy import integrate, stats
 import bayesmix as bmx
 from bayesmix.compat import as_datatree
 from bayesmix.steps import general
+from bayesmix.steps.conditional import ConditionalDensity
 from bayesmix.steps.protocol import STATISTICS, Structure
 
 # For tests of everything but the draws, where compiling would be most of the work.
@@ -105,7 +107,12 @@ def test_group_effects_beside_nuts_match_quadrature():
         effects = pm.Normal("effects", 0, sd, shape=8)
         pm.Normal("y", effects, 1, observed=observed)
         step = bmx.LaplaceProposal([effects])
-    posterior = sample(model, step)["posterior"]
+    fit = sample(model, step)
+    posterior = fit["posterior"]
+    # One rate for each step method. The effects are Gaussian given the SD, so never rejected.
+    acceptance = fit["sample_stats"]["acceptance_rate"].values
+    np.testing.assert_allclose(acceptance[..., 0], 1)
+    assert acceptance[..., 1].mean() < 0.99
 
     def expectation(function):
         def weight(sd):
@@ -132,6 +139,16 @@ def test_a_start_far_from_a_narrow_posterior_is_left_in_tuning():
     step.set_rng(np.random.default_rng(4))
     point = run(step, model.initial_point(), 5)
     assert abs(np.exp(point["rate_log__"]) - 500_000) < 5 * 500
+
+
+def test_curvature_is_found_where_pytensor_has_no_second_derivative():
+    with pm.Model() as model:
+        shape = pm.Flat("shape", initval=2.0)
+        pm.Potential("censored", pm.math.log(pt.gammaincc(shape, 3.0)))
+    density = ConditionalDensity(model, model.value_vars, UNCOMPILED)
+    below, at, above = stats.gamma.logsf(3.0, [1.99, 2.0, 2.01])
+    expected = (below - 2 * at + above) / 0.01**2
+    assert density.hessian(np.array([2.0]), ()).item() == pytest.approx(expected, rel=1e-3)
 
 
 def test_a_failed_mode_search_is_reported():
