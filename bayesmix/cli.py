@@ -26,6 +26,7 @@ Tune = Annotated[int | None, Option(min=0, help="Warm-up iterations of each chai
 Chains = Annotated[int | None, Option(min=1, help="Number of chains (4).")]
 Cores = Annotated[int | None, Option(min=1, help="Chains run at once.")]
 Sampler = Annotated[str | None, Option(help="auto, or nuts to force NUTS.")]
+Thin = Annotated[int | None, Option(min=1, help="Store group effects at every n-th draw.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 Encoding = Annotated[str | None, Option(help="Of the data file, such as cp1252.")]
 Separator = Annotated[str | None, Option(help="Between the data file's columns.")]
@@ -68,6 +69,10 @@ def fit(
         Option(metavar="KEY=PRIOR", help='Such as "sd=HalfNormal(2)". May be repeated.'),
     ] = None,
     missing: Annotated[str | None, Option(help="drop leaves out incomplete rows.")] = None,
+    event: Annotated[str | None, Option(help="The binary response's label to model.")] = None,
+    category: Annotated[
+        list[str] | None, Option(help="An ordinal response's label. Repeat it, lowest first.")
+    ] = None,
     out: Folder = _DEFAULT_FOLDER,
     seed: Seed = None,
     draws: Draws = None,
@@ -75,6 +80,7 @@ def fit(
     chains: Chains = None,
     cores: Cores = None,
     sampler: Sampler = None,
+    thin_effects: Thin = None,
     encoding: Encoding = None,
     separator: Separator = None,
     decimal: Decimal = None,
@@ -88,16 +94,12 @@ def fit(
 
     reading = _given(encoding=encoding, separator=separator, decimal=decimal, sheet=sheet)
     reading |= _given(header_row=header_row, missing_values=missing_values or None)
+    arguments = _given(formula=formula, family=family, link=link, missing=missing, event=event)
+    options = _given(seed=seed, draws=draws, tune=tune, chains=chains, cores=cores)
+    options |= _given(sampler=sampler, thin_effects=thin_effects)
     with commands.plain_messages():
-        priors = commands.parse_priors(prior) if prior else None
-        commands.fit_table(
-            data,
-            reading,
-            _given(formula=formula, family=family, link=link, priors=priors, missing=missing),
-            _given(seed=seed, draws=draws, tune=tune, chains=chains, cores=cores, sampler=sampler),
-            out,
-            progress=not quiet,
-        )
+        arguments |= _given(priors=commands.parse_priors(prior or []), categories=category or None)
+        commands.fit_table(data, reading, arguments, options, out, progress=not quiet)
 
 
 @app.command()
@@ -110,12 +112,14 @@ def run(
     chains: Chains = None,
     cores: Cores = None,
     sampler: Sampler = None,
+    thin_effects: Thin = None,
     quiet: Quiet = False,
 ) -> None:
     """Fit the model in a model file. Options override its [fit] table."""
     from bayesmix import commands
 
-    options = _given(seed=seed, draws=draws, tune=tune, chains=chains, cores=cores, sampler=sampler)
+    options = _given(seed=seed, draws=draws, tune=tune, chains=chains, cores=cores)
+    options |= _given(sampler=sampler, thin_effects=thin_effects)
     with commands.plain_messages():
         commands.run_model_file(model_file, options, out, progress=not quiet)
 

@@ -56,7 +56,7 @@ def run_bambi(job: Job, data: pd.DataFrame, seed: int, **lengths: int) -> Run:
     formula = re.sub(r"cbind\((\w+), (\w+) - \1\)", r"p(\1, \2)", job["formula"])
     # Bambi names a variable after its term, and PyMC refuses names with a slash.
     for number, (term, expression) in enumerate(re.findall(r"\b(I\(([^()]*)\))", formula)):
-        data = data.assign(**{f"derived{number}": data.eval(expression)})
+        data = data.assign(**{f"derived{number}": np.asarray(data.eval(expression))})
         formula = formula.replace(term, f"derived{number}")
 
     started = perf_counter()

@@ -28,7 +28,7 @@ class ModelKind:
     """What its constructor takes from the file, besides the formula, priors and data."""
 
 
-KINDS = {"glmm": ModelKind("GLMM", {"family": str, "link": str, "missing": str})}
+KINDS = {"glmm": ModelKind("GLMM", {"family": str, "link": str, "missing": str, "event": str})}
 
 _TOP: Keys = {
     "version": int,
@@ -49,7 +49,15 @@ _READING: Keys = {
     "missing_values": list,
 }
 _DATA: Keys = {"path": str, "dataset": str, "levels": dict, **_READING}
-_FIT: Keys = {"draws": int, "tune": int, "chains": int, "cores": int, "seed": int, "sampler": str}
+_FIT: Keys = {
+    "draws": int,
+    "tune": int,
+    "chains": int,
+    "cores": int,
+    "seed": int,
+    "sampler": str,
+    "thin_effects": int,
+}
 _TYPE_NAMES = {str: "text in quotes", int: "a whole number", dict: "a table", list: "a list"}
 
 

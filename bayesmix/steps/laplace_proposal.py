@@ -16,7 +16,7 @@ from bayesmix.steps.general import GeneralTransition
 from bayesmix.steps.protocol import STATISTICS, Point, Structure, Transition
 
 # PyMC renames NUTS's statistics to ours when it builds the result, overwriting one with the
-# other. Handed over under NUTS's names, both are kept.
+# other. Handed over under NUTS's names, and as floats like its own, both are kept.
 _PYMC_NAMES = {"acceptance_rate": "mean_tree_accept", "n_steps": "tree_size"}
 
 
@@ -49,7 +49,7 @@ class LaplaceProposal(ChainStep):
 
     name = "laplace_proposal"
     stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int]]]] = {
-        _PYMC_NAMES.get(name, name): (dtype, []) for name, dtype in STATISTICS.items()
+        _PYMC_NAMES.get(name, name): (np.float64, []) for name in STATISTICS
     }
     _state_class = LaplaceProposalState
 
