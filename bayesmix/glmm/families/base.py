@@ -1,0 +1,171 @@
+"""What a response family provides. One subclass holds everything about one family."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+
+from bayesmix.arrays import Floats, Integers
+from bayesmix.data.priors import Prior
+from bayesmix.data.terms import Response
+from bayesmix.errors import InputError
+from bayesmix.glmm.families.links import LINKS
+from bayesmix.steps.latent import Likelihood
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    """A family's own positive parameter."""
+
+    name: str
+    prior: Prior
+    start: float
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The user's say in how labels in the response are read."""
+
+    event: Any = None
+    categories: Sequence[Any] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """What the response's distribution depends on. Arrays broadcast to (draws, rows)."""
+
+    predictor: Floats
+    own: Mapping[str, Floats]
+    """The family's own parameters, shaped (draws, elements)."""
+    trials: Floats
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.own[name]
+
+
+class Family(ABC):
+    """A response, checked, and its distribution given the linear predictor."""
+
+    name: ClassVar[str]
+    aliases: ClassVar[tuple[str, ...]] = ()
+    links: ClassVar[tuple[str, ...]]
+    """The first is the default."""
+    kind: Literal["continuous", "count", "binary", "binomial", "ordinal"]
+
+    categories: Sequence[str] = ()
+    scores: Floats | None = None
+    """The number that stands for each of the categories of an ordinal response."""
+    thresholds: Sequence[str] = ()
+    """Labels of ordered thresholds, which take the intercept's place."""
+    dispersions: Sequence[Dispersion] = ()
+    scale: float = 1.0
+    """The size of a large change in the linear predictor. Default priors follow it."""
+
+    def __init__(self, response: Response, link: str, coding: Coding) -> None:
+        self.response, self.link = response, LINKS[link]
+        self.trials = np.ones(len(response.columns[0]))
+        self.values = self._read(coding)
+
+    @abstractmethod
+    def _read(self, coding: Coding) -> Floats:
+        """Check the response, and return it as numbers."""
+
+    @abstractmethod
+    def likelihood(self) -> Likelihood:
+        """The density, for the compiled sampler."""
+
+    @abstractmethod
+    def observe(self, name: str, predictor: Any, own: Mapping[str, Any]) -> None:
+        """Add the response, with dimension "row", to the PyMC model in context."""
+
+    @abstractmethod
+    def variance(self, given: Given) -> Floats: ...
+
+    @abstractmethod
+    def simulate(self, given: Given, rng: np.random.Generator) -> Floats: ...
+
+    @abstractmethod
+    def log_likelihood(self, given: Given, rows: Integers) -> Floats: ...
+
+    @abstractmethod
+    def cdf(self, given: Given, values: Floats) -> Floats:
+        """P(Y <= values)."""
+
+    def cdf_bounds(self, given: Given, rows: Integers) -> tuple[Floats, Floats]:
+        """P(Y < observed) and P(Y <= observed)."""
+        values = self.values[rows]
+        at_most = self.cdf(given, values)
+        if self.kind == "continuous":
+            return at_most, at_most
+        return np.where(values > 0, self.cdf(given, np.maximum(values - 1, 0)), 0.0), at_most
+
+    def mean(self, given: Given) -> Floats:
+        """The expected response in one trial."""
+        return self.link.inverse(given.predictor)
+
+    def typical_predictor(self, offset: Floats) -> float:
+        """The constant that, beside the offset, gives about the observed mean."""
+        return float(np.mean(self.likelihood().guess - offset))
+
+    def rough_thresholds(self) -> Floats:
+        """The thresholds that give the observed shares when the predictor is zero."""
+        return np.empty(0)
+
+    @property
+    def anchor(self) -> int:
+        """The threshold that the sampler holds at zero: a central one, being well measured."""
+        return int(np.argmin(np.abs(self.rough_thresholds())))
+
+    def facts(self) -> dict[str, str]:
+        """How the response was read."""
+        return {}
+
+    def new_trials(self, formula: str, new: Any) -> Floats | None:
+        """The trials in new rows, if the family has any."""
+        return None
+
+    def sides(self, fixed: Floats) -> tuple[Floats, Floats] | None:
+        """A design and, for each of its rows, where the likelihood is largest.
+
+        0 means at a predictor of minus infinity, 1 at plus infinity, and 0.5 in between.
+        None if that is always in between, so that separation cannot happen.
+        """
+        return None
+
+    def _single_column(self) -> "pd.Series[Any]":
+        if self.response.function is not None:
+            raise InputError(
+                f"The {self.name} family takes one response column, not {self.response.text}. "
+                'Counts of successes and failures need family="binomial".'
+            )
+        return self.response.columns[0]
+
+    def _numbers(self, column: "pd.Series[Any]") -> Floats:
+        if column.dtype.kind not in "biuf":
+            raise InputError(
+                f"The {self.name} family needs numbers, but {column.name} holds labels such as "
+                f'{column.iloc[0]!r}. Two labels need family="bernoulli", and ordered ones '
+                'family="cumulative".'
+            )
+        return column.to_numpy(float)
+
+    def _require(self, column: "pd.Series[Any]", valid: np.ndarray, what: str) -> None:
+        """Refuse a response in which some rows are not `what`."""
+        bad = np.flatnonzero(~valid)
+        if len(bad):
+            shown = ", ".join(f"row {column.index[i]} is {column.iloc[i]}" for i in bad[:3])
+            more = f", and {len(bad) - 3:,} more rows are wrong too" if len(bad) > 3 else ""
+            raise InputError(
+                f"In the {self.name} family, {column.name} must be {what}, but {shown}{more}. "
+                "Correct the data, or choose another family."
+            )
+
+    def _counts(self, column: "pd.Series[Any]", what: str = "a whole number, 0 or more") -> Floats:
+        values = self._numbers(column)
+        # Counts made by arithmetic, such as a share times a total, carry rounding error.
+        whole = np.rint(values)
+        self._require(column, (whole >= 0) & (np.abs(values - whole) <= 1e-9), what)
+        return np.abs(whole)

@@ -1,0 +1,69 @@
+"""Links between the linear predictor and the mean, in NumPy and in PyTensor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayesmix.arrays import Floats
+
+Curve = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Link:
+    """A link function and its inverse."""
+
+    name: str
+    forward: Curve
+    inverse: Curve
+    average: Callable[[Floats, Floats], Floats] | None = None
+    """The mean of the inverse at a normal with given mean and variance, if in closed form."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _named, (self.name,)
+
+
+def _named(name: str) -> Link:
+    return LINKS[name]
+
+
+def _exp(x: Floats) -> Floats:
+    """Held where its square is still finite; only draws from a prior go further."""
+    return np.exp(np.minimum(x, 350.0))
+
+
+LINKS = {
+    link.name: link
+    for link in [
+        Link("identity", np.asarray, np.asarray, lambda mean, _: mean),
+        Link("log", np.log, _exp, lambda mean, variance: _exp(mean + variance / 2)),
+        Link("logit", special.logit, special.expit),
+        Link("probit", special.ndtri, special.ndtr),
+        Link("cloglog", lambda p: np.log(-np.log1p(-p)), lambda x: -np.expm1(-_exp(x))),
+    ]
+}
+
+
+def log_tails(link: Link, x: Floats) -> tuple[Floats, Floats]:
+    """log F(x) and log(1 - F(x)), for a link whose inverse F is a distribution function."""
+    if link.name == "logit":
+        log_larger = -np.log1p(np.exp(-np.abs(x)))
+        return log_larger + np.minimum(x, 0.0), log_larger - np.maximum(x, 0.0)
+    if link.name == "probit":
+        return special.log_ndtr(x), special.log_ndtr(-x)
+    return np.log(link.inverse(np.maximum(x, -40.0))) + np.minimum(x + 40.0, 0.0), -_exp(x)
+
+
+def symbolic_log_tails(link: Link, x: Any) -> tuple[Any, Any]:
+    """`log_tails` in PyTensor."""
+    import pytensor.tensor as pt
+    from pymc.distributions.dist_math import normal_lccdf, normal_lcdf
+
+    if link.name == "logit":
+        return -pt.softplus(-x), -pt.softplus(x)
+    if link.name == "probit":
+        return normal_lcdf(0, 1, x), normal_lccdf(0, 1, x)
+    return pt.log1mexp(-pt.exp(x)), -pt.exp(x)

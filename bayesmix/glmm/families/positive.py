@@ -1,0 +1,92 @@
+"""Positive measurements: gamma and exponential."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayesmix.arrays import Floats, Integers
+from bayesmix.data.priors import Prior
+from bayesmix.glmm.families.base import Coding, Dispersion, Family, Given
+from bayesmix.kernels.elementary import exp
+from bayesmix.kernels.rows import no_normaliser, normaliser, row_likelihood
+from bayesmix.steps.latent import Likelihood
+
+
+@normaliser
+def _gamma_normaliser(dispersion: Floats, table: Floats, shared: Floats) -> float:
+    shape, n_rows = dispersion[0], table[0]
+    shared[0] = shape
+    return float(n_rows * (shape * (math.log(shape) - 1) - math.lgamma(shape)))
+
+
+@row_likelihood
+def _gamma_rows(
+    n: int, eta: Floats, log_y: Floats, _: Floats, shared: Floats, score: Floats
+) -> float:
+    shape, total = shared[0], 0.0
+    for i in range(n):
+        log_ratio = log_y[i] - eta[i]
+        excess = exp(log_ratio) - 1
+        total += log_ratio - excess
+        score[i] = shape * excess
+    return float(shape * total)
+
+
+class Gamma(Family):
+    """Positive values with variance mean^2 / `shape`."""
+
+    name = "gamma"
+    links = ("log",)
+    kind = "continuous"
+    dispersions: tuple[Dispersion, ...] = (
+        Dispersion("shape", Prior("LogNormal", (1.0, 3.0)), 2.0),
+    )
+
+    def _read(self, coding: Coding) -> Floats:
+        column = self._single_column()
+        values = self._numbers(column)
+        self._require(column, values > 0, "above zero")
+        return values
+
+    def _shape(self, own: Mapping[str, Any]) -> Any:
+        return own.get("shape", 1.0)
+
+    def likelihood(self) -> Likelihood:
+        log_y, table = np.log(self.values), np.array([len(self.values)], float)
+        normalise = _gamma_normaliser if self.dispersions else no_normaliser
+        return Likelihood(_gamma_rows, normalise, log_y, self.trials, table, log_y)
+
+    def typical_predictor(self, offset: Floats) -> float:
+        return float(special.logsumexp(np.log(self.values) - offset) - np.log(len(offset)))
+
+    def observe(self, name: str, predictor: Any, own: Mapping[str, Any]) -> None:
+        import pymc as pm
+
+        shape = self._shape(own)
+        pm.Gamma(name, shape, shape * pm.math.exp(-predictor), observed=self.values, dims="row")
+
+    def variance(self, given: Given) -> Floats:
+        return np.asarray(self.mean(given) ** 2 / self._shape(given.own))
+
+    def simulate(self, given: Given, rng: np.random.Generator) -> Floats:
+        shape = self._shape(given.own)
+        return np.asarray(rng.gamma(shape, self.mean(given) / shape))
+
+    def log_likelihood(self, given: Given, rows: Integers) -> Floats:
+        shape, log_y = self._shape(given.own), np.log(self.values[rows])
+        log_scaled = log_y - given.predictor + np.log(shape)
+        return np.asarray(shape * log_scaled - np.exp(log_scaled) - special.gammaln(shape) - log_y)
+
+    def cdf(self, given: Given, values: Floats) -> Floats:
+        shape = self._shape(given.own)
+        return np.asarray(special.gammainc(shape, shape * values / self.mean(given)))
+
+
+class Exponential(Gamma):
+    """The gamma family with its shape fixed at 1. The link is on the mean, not the rate."""
+
+    name = "exponential"
+    dispersions = ()

@@ -1,0 +1,125 @@
+"""Find the parameters that the data cannot decide, and that the prior therefore will."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bayesmix.arrays import Floats
+from bayesmix.data.design import Design
+from bayesmix.data.priors import Prior
+from bayesmix.errors import InputError
+from bayesmix.glmm.families.base import Family
+
+_ALIASED = 1e-9
+_MOST_NEWTON_STEPS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """What each fixed column holds that the others do not."""
+
+    spread: Floats
+    """The root mean square of its residual on the others; for an aliased one, its SD."""
+    aliased: np.ndarray
+
+
+def _axes(fixed: Floats) -> tuple[Floats, Floats, Floats]:
+    """The columns' sizes; and, with those scaled to 1, singular values and right vectors."""
+    n_rows, n_columns = fixed.shape
+    size = np.sqrt(np.einsum("ij,ij->j", fixed, fixed) / n_rows)
+    size[size == 0] = 1.0
+    triangle = np.zeros((n_columns, n_columns))
+    triangle[:n_rows] = np.linalg.qr(fixed, mode="r") / (size * np.sqrt(n_rows))
+    _, singular, axes = np.linalg.svd(triangle)
+    return size, singular, axes
+
+
+def examine_columns(fixed: Floats) -> Columns:
+    """Measure each column against the rest."""
+    if not fixed.shape[1]:
+        return Columns(np.empty(0), np.empty(0, bool))
+    size, singular, axes = _axes(fixed)
+    null = singular < _ALIASED
+    aliased = (axes[null] ** 2).sum(axis=0) > 1e-8
+    inflation = ((axes[~null] / singular[~null, None]) ** 2).sum(axis=0)
+    spread = size / np.sqrt(np.where(aliased, 1.0, inflation))
+    sd = fixed[:, aliased].std(axis=0)
+    spread[aliased] = np.where(sd > 1e-8 * size[aliased], sd, size[aliased])
+    return Columns(spread, aliased)
+
+
+def separated_columns(family: Family, fixed: Floats) -> np.ndarray:
+    """Mark the coefficients along which the likelihood rises for ever.
+
+    They are the ones that diverge in a logistic regression of each row's preferred side.
+    """
+    nothing = np.zeros(fixed.shape[1], bool)
+    problem = family.sides(fixed)
+    if problem is None or not problem[0].size:
+        return nothing
+    design, side = problem
+    size, singular, axes = _axes(design)
+    full = singular >= _ALIASED
+    to_scaled = axes[full].T / singular[full]
+    basis = design @ (to_scaled / size[:, None])
+    predictor = np.zeros(len(side))
+    for _ in range(_MOST_NEWTON_STEPS):
+        chance = special.expit(predictor)
+        information = (basis.T * (chance * (1 - chance))) @ basis
+        step = np.linalg.solve(
+            information + 1e-13 * np.eye(len(information)), (side - chance) @ basis
+        )
+        change = basis @ step
+        if np.abs(change).max(initial=0.0) < 0.02:
+            return nothing
+        predictor += change
+        # A direction that helps some rows, and all but ignores the rest, is the proof.
+        helped = np.where(side == 0.5, -np.abs(change), (2 * side - 1) * change)
+        if helped.min() > -1e-5 * helped.max():
+            reach = np.abs(to_scaled @ step)
+            return np.asarray(reach > 1e-3 * reach.max())[: len(nothing)]
+    return nothing
+
+
+def _listed(labels: Sequence[str], marked: np.ndarray) -> str:
+    names = [label for label, mark in zip(labels, marked, strict=True) if mark]
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+def require_proper(design: Design, priors: Sequence[Prior], undecided: np.ndarray) -> None:
+    """Refuse a flat prior where the data alone would leave the posterior improper."""
+    flat = undecided & np.array([not prior.proper for prior in priors], bool)
+    if flat.any():
+        raise InputError(
+            f"The data do not bound {_listed(design.fixed_labels, flat)} (separation or "
+            "collinearity), so a flat prior may leave no posterior. State a proper one."
+        )
+
+
+def cautions(
+    design: Design, family: Family, aliased: np.ndarray, separated: np.ndarray
+) -> list[str]:
+    """Say in words where the prior, and not the data, decides."""
+    found, labels = [], design.fixed_labels
+    if aliased.any():
+        found.append(
+            f"The columns for {_listed(labels, aliased)} are collinear or empty, so the data "
+            "cannot tell their coefficients apart and the prior decides them. Remove one."
+        )
+    if separated.any():
+        slopes = separated & (np.arange(len(labels)) >= design.has_intercept)
+        found.append(
+            f"There is separation in {_listed(labels, slopes if slopes.any() else separated)}: "
+            "some outcomes are predicted perfectly, so the prior decides the size of that "
+            "coefficient. Trust its sign only, or state a prior that you can defend."
+        )
+    one_per_row_is_noise = family.kind == "binary" or family.link.name == "identity"
+    for term in design.groups:
+        if len(term.levels) == len(family.values) and one_per_row_is_noise:
+            found.append(
+                f"Each level of {term.group} has one row, so its effects cannot be told from "
+                "the response's own noise and the prior decides their SD."
+            )
+    return list(dict.fromkeys(found))

@@ -1,0 +1,69 @@
+"""One GLMM, checked: all that its samplers and predictions are built from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from bayesmix.arrays import Floats
+from bayesmix.data.design import Design
+from bayesmix.glmm.families.base import Family
+from bayesmix.glmm.naming import DIMENSIONS, Names
+from bayesmix.glmm.priors import Priors
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """The design, family, names and priors of a model."""
+
+    design: Design
+    family: Family
+    names: Names
+    priors: Priors
+
+    def shown_columns(self, fixed: Floats) -> Floats:
+        """The columns that `beta` multiplies: all, unless thresholds replace the intercept."""
+        return fixed[:, 1:] if self.family.thresholds else fixed
+
+    def split_by_term(self, values: np.ndarray, correlations: bool = False) -> list[np.ndarray]:
+        """Cut the last axis, which runs over SDs or over correlations, into the terms' parts."""
+        sizes = [len(term.pairs if correlations else term.sds) for term in self.names.terms]
+        return np.split(values, np.cumsum(sizes), axis=-1)[:-1]
+
+    def correlation_roots(self, shares: Floats) -> list[Floats]:
+        """Each term's Cholesky factor of its correlations, from partial ones as (1 + r)/2."""
+        roots = []
+        for term, part in zip(self.names.terms, self.split_by_term(shares, True), strict=True):
+            size = len(term.sds)
+            partial = np.zeros((*shares.shape[:-1], size, size)) + np.eye(size)
+            if term.pairs:
+                partial[(..., *np.tril_indices(size, -1))] = 2 * part - 1
+            left = np.cumprod(np.sqrt(1 - partial[..., :-1] ** 2), axis=-1)
+            partial[..., 1:] *= left
+            roots.append(partial)
+        return roots
+
+    def correlations(self, shares: Floats) -> Floats:
+        """The correlations, in the order of their labels, from the partial ones."""
+        found = [
+            (root[..., i, :] * root[..., j, :]).sum(axis=-1)
+            for term, root in zip(self.names.terms, self.correlation_roots(shares), strict=True)
+            for i, j in term.pairs
+        ]
+        return np.stack(found, axis=-1) if found else shares
+
+    def dataset(self, parameters: dict[str, Floats], effects: Sequence[np.ndarray]) -> xr.Dataset:
+        """Label draws, shaped (chain, draw, ...). `effects` may be empty, to leave them out."""
+        variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+        for name in self.names.parameters:
+            dims = (DIMENSIONS[name],) if name in DIMENSIONS else ()
+            variables[name] = (("chain", "draw", *dims), parameters[name])
+        for term, values in zip(self.names.terms, effects, strict=False):
+            variables[term.variable] = (("chain", "draw", *term.dims), values)
+        used = {dim for dims, _ in variables.values() for dim in dims}
+        chains, draws = next(iter(variables.values()))[1].shape[:2]
+        coords = {dim: labels for dim, labels in self.names.coords().items() if dim in used}
+        return xr.Dataset(
+            variables, {"chain": np.arange(chains), "draw": np.arange(draws), **coords}
+        )

@@ -1,0 +1,104 @@
+"""Elementary functions without calls or branches, so that loops over rows vectorise.
+
+Each is accurate to a few units in the last place of a double.
+"""
+
+import math
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import special
+
+from bayesmix.kernels.compiling import elementwise
+from bayesmix.kernels.intrinsics import from_bits, to_bits
+
+# log 2 in two parts; the first has trailing zeros, so whole multiples of it are exact.
+_LOG2_HIGH = 0.6931471803691238
+_LOG2_LOW = 1.9082149292705877e-10
+# Adding this leaves a double's nearest integer in the low bits of the sum.
+_ROUNDER = 1.5 * 2.0**52
+_ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_SMALLEST = float(np.finfo(np.float64).tiny)
+
+_EXP_SERIES = np.array([1.0 / math.factorial(power) for power in range(12, -1, -1)])
+_ATANH_SERIES = 2.0 / np.arange(19, 0, -2)
+_ERFCX_PIVOT = 3.75
+
+
+def _erfcx_series() -> np.ndarray:
+    """(1 + 2x) erfcx(x) is smooth in (x - 3.75)/(x + 3.75): Shepherd and Laframboise, 1981."""
+
+    def smooth(t: np.ndarray) -> np.ndarray:
+        x = _ERFCX_PIVOT * (1 + t) / (1 - t)
+        return np.asarray((1 + 2 * x) * special.erfcx(x))
+
+    return np.array(chebyshev.cheb2poly(chebyshev.chebinterpolate(smooth, 21))[::-1])
+
+
+_ERFCX_SERIES = _erfcx_series()
+
+
+@elementwise
+def exp(x: float) -> float:
+    """Exponential; zero below -708, and held at its value at 709 above that."""
+    held = 709.0 if x > 709.0 else x
+    shifted = held * (1 / math.log(2)) + _ROUNDER
+    twos = shifted - _ROUNDER
+    rest = (held - twos * _LOG2_HIGH) - twos * _LOG2_LOW
+    total = _EXP_SERIES[0]
+    for k in range(1, len(_EXP_SERIES)):
+        total = total * rest + _EXP_SERIES[k]
+    value: float = total * from_bits((to_bits(shifted) + 1023) << 52)
+    return 0.0 if x < -708.0 else value
+
+
+@elementwise
+def log(x: float) -> float:
+    """Logarithm; minus infinity for anything below the smallest normal double."""
+    bits = to_bits(x)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = from_bits(bits - (exponent << 52))
+    twos = from_bits(exponent + _ROUNDER_BITS) - _ROUNDER
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    total = _ATANH_SERIES[0]
+    for k in range(1, len(_ATANH_SERIES)):
+        total = total * (ratio * ratio) + _ATANH_SERIES[k]
+    value: float = twos * _LOG2_HIGH + (total * ratio + twos * _LOG2_LOW)
+    value = value if x < math.inf else x
+    return -math.inf if x < _SMALLEST else value
+
+
+@elementwise
+def log1p(x: float) -> float:
+    """log(1 + x) for x above -1, with the rounding of the sum put back."""
+    total = 1.0 + x
+    return log(total) + (x - (total - 1.0)) / total
+
+
+@elementwise
+def one_minus_exp(x: float) -> float:
+    """1 - exp(-x) for x of at least zero, to twelve digits or more."""
+    series = x * (1.0 - x * (0.5 - x * (1 / 6 - x / 24)))
+    direct = 1.0 - exp(-x)
+    return series if x < 1e-3 else direct
+
+
+@elementwise
+def erfcx(x: float) -> float:
+    """exp(x^2) erfc(x) for x of at least zero, to thirteen digits."""
+    t = (x - _ERFCX_PIVOT) / (x + _ERFCX_PIVOT)
+    total: float = _ERFCX_SERIES[0]
+    for k in range(1, len(_ERFCX_SERIES)):
+        total = total * t + _ERFCX_SERIES[k]
+    return total / (1.0 + 2.0 * x)
+
+
+@elementwise
+def log_rising_excess(shape: float, count: float) -> float:
+    """log of Gamma(shape + count) / (Gamma(shape) shape^count). This one does not vectorise."""
+    if shape < 1e3:
+        return math.lgamma(shape + count) - math.lgamma(shape) - count * math.log(shape)
+    # The log-gammas would cancel; Stirling's series for their difference does not.
+    total = shape + count
+    return (total - 0.5) * math.log1p(count / shape) - count - count / (12 * shape * total)

@@ -1,0 +1,186 @@
+"""Where each entry of a sparse Cholesky factor lives. Found once for a model.
+
+Unknowns are put in three runs. The *sparse* run is eliminated entry by entry. The *tail*
+fills in, and the *border* (coefficients, and small factors crossed with most others) is
+linked to nearly everything; together these two form one dense block. One flat array holds
+
+    sparse diagonal | entries below it | border rows left of the border | dense block
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba.extending import get_cython_function_address
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import spilu
+
+from bayesmix.kernels.vectors import Positions
+
+Indices = NDArray[np.int64]
+
+# Rough nanoseconds for one multiply-add: through an index, and inside LAPACK.
+_INDEXED_COST = 1.2
+_DENSE_COST = 0.07
+_MOST_UPDATES = 100_000_000
+_LARGEST_DENSE_BLOCK = 4_000
+
+
+class TooDenseError(Exception):
+    """The factor would be too large to compute at every iteration."""
+
+
+class Layout(NamedTuple):
+    """The pattern of the factor, in the form that the kernels read."""
+
+    n_sparse: int
+    n_tail: int
+    n_border: int
+    row: Positions
+    column: Positions
+    """Entries below the sparse diagonal and above the border, by column and then row."""
+    column_start: Positions
+    """For each entry, the first entry of its column."""
+    update: Positions
+    """For each entry, and each one up to it in its column, the place of their product."""
+    dpotrf: int
+    dsyrk: int
+
+
+def n_values(layout: Layout) -> int:
+    """Length of the flat array."""
+    return _dense_start(layout) + (layout.n_tail + layout.n_border) ** 2
+
+
+def _dense_start(layout: Layout) -> int:
+    left = layout.n_sparse + layout.n_tail
+    return layout.n_sparse + len(layout.row) + layout.n_border * left
+
+
+def factor_cost(layout: Layout) -> float:
+    """Rough nanoseconds for one factorisation and one solve."""
+    dense = layout.n_tail + layout.n_border
+    indexed = len(layout.update) + (layout.n_border + 3) * len(layout.row) + 3 * layout.n_sparse
+    blocked = layout.n_border**2 * layout.n_sparse / 2 + dense**3 / 6
+    return _INDEXED_COST * indexed + _DENSE_COST * blocked + 0.4 * n_values(layout) + 4 * dense**2
+
+
+def locate(layout: Layout, first: Indices, second: Indices) -> Indices:
+    """Places in the flat array of entries of the symmetric matrix, which must exist."""
+    row, column = np.maximum(first, second), np.minimum(first, second)
+    n_sparse, left = layout.n_sparse, layout.n_sparse + layout.n_tail
+    size = left + layout.n_border
+    place = _dense_start(layout) + (row - n_sparse) * (size - n_sparse) + column - n_sparse
+    in_border = n_sparse + len(layout.row) + (row - left) * left + column
+    place = np.where((row >= left) & (column < left), in_border, place)
+    place = np.where((row == column) & (row < n_sparse), row, place)
+    below = (column < n_sparse) & (column < row) & (row < left)
+    if below.any():
+        keys = layout.column.astype(np.int64) * size + layout.row
+        place[below] = n_sparse + np.searchsorted(keys, column[below] * size + row[below])
+    return place
+
+
+def plan_factor(
+    first: Indices, second: Indices, leading: NDArray[np.bool_], n_coefficients: int
+) -> tuple[Layout, Indices]:
+    """Order the unknowns and lay out the factor.
+
+    Parameters
+    ----------
+    first, second
+        Pairs of distinct effects that the matrix links; repeats are allowed.
+    leading
+        For each effect, whether it belongs to the largest factor.
+    n_coefficients
+        Further unknowns, taken to be linked to all others, which come last.
+
+    Returns
+    -------
+    The layout, and each effect's position in the new order.
+    """
+    n_effects = len(leading)
+    keys = np.unique(np.maximum(first, second) * n_effects + np.minimum(first, second))
+    first, second = np.divmod(keys, max(n_effects, 1))
+    degree = np.bincount(np.concatenate([first, second]), minlength=n_effects)
+    in_border = ~leading & (degree > 0.3 * n_effects)
+    inside = ~(in_border[first] | in_border[second])
+    first, second = first[inside], second[inside]
+    n_left = n_effects - int(in_border.sum())
+
+    priority = np.arange(n_effects)
+    if not (leading | in_border).all():
+        priority = _minimum_degree(first, second, n_effects)
+    position = np.empty(n_effects, np.int64)
+    position[np.lexsort((priority, in_border))] = np.arange(n_effects)
+
+    patterns = _fill(position[first], position[second], n_left)
+    n_border = n_effects - n_left + n_coefficients
+    counts = np.array([len(pattern) for pattern in patterns], np.int64)
+    updates = np.concatenate([[0], np.cumsum(counts * (counts + 1) // 2)])
+    dense = n_left + n_border - np.arange(len(updates), dtype=float)
+    n_sparse = int(np.argmin(_INDEXED_COST * updates + _DENSE_COST * dense**3 / 6 + dense**2))
+    if updates[n_sparse] > _MOST_UPDATES or dense[n_sparse] > _LARGEST_DENSE_BLOCK:
+        raise TooDenseError(f"a dense block of {dense[n_sparse]:,.0f} effects would remain")
+    return _lay_out(patterns[:n_sparse], counts[:n_sparse], n_left, n_border), position
+
+
+def _minimum_degree(first: Indices, second: Indices, size: int) -> Indices:
+    """SuperLU's fill-reducing order. Dropping every entry makes the factorisation free."""
+    every = np.arange(size)
+    values = np.concatenate([np.ones(2 * len(first)), np.full(size, 10.0 * size)])
+    places = np.concatenate([first, second, every]), np.concatenate([second, first, every])
+    factor = spilu(
+        sparse.csc_array((values, places), shape=(size, size)),
+        drop_tol=1.0,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.0,
+        options={"SymmetricMode": True},
+    )
+    return np.asarray(factor.perm_c, np.int64)
+
+
+def _fill(first: Indices, second: Indices, size: int) -> list[list[int]]:
+    """The rows of each column of the factor, until what remains is nearly dense."""
+    linked: list[set[int]] = [set() for _ in range(size)]
+    for row, column in zip(
+        np.maximum(first, second).tolist(), np.minimum(first, second).tolist(), strict=True
+    ):
+        linked[column].add(row)
+    patterns: list[list[int]] = []
+    updates = 0
+    for column in range(size):
+        rows = sorted(linked[column])
+        linked[column].clear()
+        updates += len(rows) ** 2 // 2
+        if len(rows) > 0.6 * (size - column) + 8 or updates > _MOST_UPDATES:
+            break
+        if rows:
+            linked[rows[0]].update(rows[1:])
+        patterns.append(rows)
+    return patterns
+
+
+def _lay_out(patterns: list[list[int]], counts: Indices, n_left: int, n_border: int) -> Layout:
+    row = np.array([row for pattern in patterns for row in pattern], np.int64)
+    start = np.repeat(np.cumsum(counts) - counts, counts)
+    layout = Layout(
+        n_sparse=len(patterns),
+        n_tail=n_left - len(patterns),
+        n_border=n_border,
+        row=row.astype(np.uint32),
+        column=np.repeat(np.arange(len(patterns), dtype=np.uint32), counts),
+        column_start=start.astype(np.uint32),
+        update=np.empty(0, np.uint32),
+        dpotrf=get_cython_function_address("scipy.linalg.cython_lapack", "dpotrf"),
+        dsyrk=get_cython_function_address("scipy.linalg.cython_blas", "dsyrk"),
+    )
+    partners = np.arange(len(row)) - start + 1
+    pieces = [layout.update]
+    # In pieces, since the temporary arrays are many times the size of the result.
+    for entries in np.array_split(np.arange(len(row)), 1 + int(partners.sum()) // 2_000_000):
+        many = partners[entries]
+        shift = np.repeat(start[entries] - (np.cumsum(many) - many), many)
+        earlier = np.arange(len(shift)) + shift
+        pieces.append(locate(layout, np.repeat(row[entries], many), row[earlier]).astype(np.uint32))
+    return layout._replace(update=np.concatenate(pieces))

@@ -1,0 +1,122 @@
+"""One chain of the compiled sampler."""
+
+import math
+
+import numpy as np
+
+from bayesmix.arrays import Floats
+from bayesmix.kernels import moves
+from bayesmix.kernels.density import BEND, TOTAL, Approximation, Frame, Point
+from bayesmix.kernels.layout import n_values
+from bayesmix.kernels.moves import Schedule, Workspace
+from bayesmix.kernels.rows import BLOCK
+from bayesmix.steps.target import Target
+
+N_STATISTICS = 3
+STILL = Schedule(sweeps=0, joint=False, jumps=0, walks=0)
+
+
+def to_free(guide: Approximation, t: Floats) -> Floats:
+    """The unconstrained parameters at t, which runs along the last axis."""
+    centre, slope, skew = guide.margins
+    y = t @ guide.mixing.T
+    return np.asarray(centre + slope * y + skew * (np.hypot(BEND, y) - BEND))
+
+
+def from_free(guide: Approximation, free: Floats) -> Floats:
+    """Undo `to_free` for one point."""
+    centre, slope, skew = guide.margins
+    height, gap = free - centre + skew * BEND, slope**2 - skew**2
+    y = (slope * height - skew * np.sqrt(height**2 + gap * BEND**2)) / gap
+    return np.asarray(np.linalg.solve(guide.mixing, y), float)
+
+
+def _carve(*sizes: int) -> list[Floats]:
+    """One array, then consecutive views of it."""
+    storage = np.zeros(sum(sizes))
+    ends = np.cumsum(sizes).tolist()
+    return [storage, *(storage[end - size : end] for size, end in zip(sizes, ends, strict=True))]
+
+
+def _state(target: Target) -> tuple[Frame, Point]:
+    k, size = target.n_parameters, target.n_unknowns
+    n_precisions = sum(term.size**2 for term in target.model.terms) + 1
+    # A family may share its parameters with the rows, and a few numbers made from them.
+    frame = Frame(*_carve(1, k, k, k + 4, n_precisions, size, n_values(target.problem.layout)))
+    frame.precision[-1] = 1.0
+    return frame, Point(*_carve(3, k + size, k + size, size, size))
+
+
+class Chain:
+    """A chain's position, step sizes and scratch space."""
+
+    def __init__(self, target: Target, guide: Approximation, rng: np.random.Generator) -> None:
+        self.target, self.guide, self.rng = target, guide, rng
+        self.schedule = STILL
+        largest = max((term.size for term in target.model.terms), default=0)
+        n_scored = 0 if target.normal_response else len(target.guess)
+        self.work = Workspace(
+            current=_state(target),
+            proposed=_state(target),
+            scratch=_state(target),
+            velocity=np.zeros(target.n_parameters + target.n_unknowns),
+            buffers=np.zeros((2, max(BLOCK, largest**2))),
+            sizes=np.array([0.7, 1.5 / math.sqrt(max(target.n_parameters, 1))]),
+            moments=np.zeros((5, n_scored)),
+        )
+        self.frame, self.point = self.work.current
+        self.width = N_STATISTICS + 2 * target.n_parameters + target.n_unknowns
+        self._start = moves.FROM_POSITION
+
+    @property
+    def free(self) -> Floats:
+        """The unconstrained parameters."""
+        return to_free(self.guide, self.point.position[: self.target.n_parameters])
+
+    def log_density(self) -> float:
+        """The log posterior of the current (t, z), up to a constant."""
+        self.advance(0)
+        position = self.point.position
+        return float(self.point.remainder[TOTAL] - 0.5 * position @ position)
+
+    def set_position(self, position: Floats) -> None:
+        """Move to (t, z)."""
+        self.point.position[:] = position
+        self._start = moves.FROM_POSITION
+
+    def set_state(self, free: Floats, unknowns: Floats) -> None:
+        """Move to given unconstrained parameters and unknowns."""
+        self.point.position[: len(free)] = from_free(self.guide, free)
+        self.point.unknowns[:] = unknowns
+        self._start = moves.FROM_UNKNOWNS
+
+    def scatter(self) -> None:
+        """Start from a draw of the approximation, or nearer its centre if that is absurd."""
+        self.set_position(np.zeros_like(self.point.position))
+        self.advance(0)
+        at_centre = self.point.remainder[TOTAL]
+        position = self.rng.standard_normal(len(self.point.position))
+        for _ in range(20):
+            self.set_position(position)
+            self.advance(0)
+            if self.point.remainder[TOTAL] > at_centre - len(position) - 10:
+                return
+            position *= 0.7
+
+    def retune(self, guide: Approximation, schedule: Schedule) -> None:
+        """Change coordinates and moves, but not the state that the coordinates describe."""
+        self.advance(0)
+        free = self.free
+        self.guide, self.schedule = guide, schedule
+        self.set_state(free, self.point.unknowns)
+
+    def advance(self, n_draws: int, gain: float = 0.0) -> Floats:
+        """Make draws, in the rows that `kernels.moves.advance` describes."""
+        draws = np.empty((n_draws, self.width))
+        if n_draws or self._start != moves.AS_IT_STANDS:
+            problem, start = self.target.problem, self._start
+            moves.advance(
+                problem, self.guide, self.work, self.schedule, start, gain, draws, self.rng
+            )
+            self._start = moves.AS_IT_STANDS
+        return draws

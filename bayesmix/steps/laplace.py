@@ -1,0 +1,123 @@
+"""The Laplace approximation from which warm-up starts."""
+
+import math
+
+import numpy as np
+from scipy import optimize
+
+from bayesmix.arrays import Floats
+from bayesmix.kernels.density import Approximation
+from bayesmix.kernels.rows import StandIn
+from bayesmix.steps.chain import STILL, Chain
+from bayesmix.steps.latent import UnsupportedError, constrain, unconstrain
+from bayesmix.steps.target import Target
+
+LEAST_WEIGHT = 1e-6
+_MOST_ROUNDS = 8
+_MOST_NEWTON_STEPS = 12
+
+
+def laplace_approximation(target: Target) -> Approximation:
+    """Alternate between the mode of the unknowns and that of the parameters.
+
+    Only a rough answer is needed: warm-up refines it, and no answer biases the draws.
+    """
+    model, k = target.model, target.n_parameters
+    free = unconstrain(model.start, model.bounds)
+    margins = np.array([free, np.ones(k), np.zeros(k)])
+    exact = StandIn(np.ones(len(target.guess)), target.problem.rows.response)
+    # Nothing here is random; the kernel merely wants a generator.
+    chain = Chain(target, target.approximate(exact, np.eye(k), margins), np.random.default_rng(0))
+    predictor = target.guess
+    for _ in range(1 if target.normal_response else _MOST_ROUNDS):
+        if not target.normal_response:
+            predictor = _fit_unknowns(chain, predictor)
+        if not math.isfinite(_evaluate(chain, np.zeros(k))):
+            raise UnsupportedError("no starting point with a finite density was found")
+        step = _fit_parameters(chain)
+        margins[0] += step
+        if np.abs(step).max(initial=0.0) < 0.15:
+            break
+    return chain.guide._replace(**describe_spread(margins[0], _curvature_spread(chain)))
+
+
+def describe_spread(mean: Floats, covariance: Floats) -> dict[str, Floats]:
+    """The `mixing` and `margins` that make t standard normal for normal parameters."""
+    sd = np.sqrt(np.diag(covariance))
+    mixing = np.ascontiguousarray(np.linalg.cholesky(covariance / np.outer(sd, sd)))
+    return {"mixing": mixing, "margins": np.array([mean, sd, np.zeros(len(sd))])}
+
+
+def _evaluate(chain: Chain, t: Floats, gradient: bool = False) -> float:
+    chain.schedule = STILL._replace(joint=gradient)
+    chain.set_position(np.concatenate([t, np.zeros(chain.target.n_unknowns)]))
+    return chain.log_density()
+
+
+def _linearise(chain: Chain, predictor: Floats) -> StandIn:
+    """The second-order expansion of each row's log-likelihood."""
+    model, problem = chain.target.model, chain.target.problem
+    likelihood, rows, shared = model.likelihood, problem.rows, np.empty(len(chain.frame.shared))
+    assert likelihood.rows is not None
+    dispersion = constrain(chain.guide.margins[0], model.bounds)[problem.first_dispersion :]
+    likelihood.normaliser(dispersion, problem.table, shared)
+    nudge = 1e-5 * likelihood.scale
+    score, nudged = np.empty((2, len(predictor)))
+    likelihood.rows(len(score), predictor, rows.response, rows.trials, shared, score)
+    likelihood.rows(len(score), predictor + nudge, rows.response, rows.trials, shared, nudged)
+    weight = (score - nudged) / (nudge * shared[0])
+    if weight.min() < -1e-3 * weight.max():
+        # Outliers under heavy tails curve the wrong way: fall back on Fisher scoring.
+        weight[:] = np.maximum(weight, 0.0).mean()
+    weight = np.maximum(weight, LEAST_WEIGHT)
+    return StandIn(weight, predictor + score / (shared[0] * weight))
+
+
+def _fit_unknowns(chain: Chain, predictor: Floats) -> Floats:
+    """Newton's method, with each row's step held to a size that cannot overflow."""
+    target, guide = chain.target, chain.guide
+    reach = 2 * target.model.likelihood.scale
+    for _ in range(_MOST_NEWTON_STEPS):
+        chain.guide = target.approximate(_linearise(chain, predictor), guide.mixing, guide.margins)
+        _evaluate(chain, np.zeros(target.n_parameters))
+        step = target.predictor(chain.point.unknowns) - predictor
+        if not np.isfinite(step).all():
+            break
+        predictor = predictor + np.clip(step, -reach, reach)
+        if np.abs(step).max() < 0.15 * reach:
+            break
+    return predictor
+
+
+def _objective(t: Floats, chain: Chain) -> tuple[float, Floats]:
+    value = _evaluate(chain, t, gradient=True)
+    gradient = t - chain.point.gradient[: len(t)]
+    if not (math.isfinite(value) and np.isfinite(gradient).all()):
+        return 1e100, np.zeros(len(t))
+    return -value, gradient
+
+
+def _fit_parameters(chain: Chain) -> Floats:
+    origin = np.zeros(chain.target.n_parameters)
+    if not len(origin):
+        return origin
+    tolerance = 0.01 / max(abs(chain.log_density()), 1.0)
+    found = optimize.minimize(
+        _objective,
+        origin,
+        args=(chain,),
+        jac=True,
+        method="L-BFGS-B",
+        options={"ftol": tolerance, "gtol": 0.2, "maxfun": 60 + 2 * len(origin)},
+    )
+    return np.asarray(found.x, float)
+
+
+def _curvature_spread(chain: Chain) -> Floats:
+    """The inverse curvature of the parameters, with no SD above 1."""
+    k, nudge = chain.target.n_parameters, 0.02
+    at_mode = _objective(np.zeros(k), chain)[1]
+    hessian = np.array([_objective(nudge * unit, chain)[1] - at_mode for unit in np.eye(k)])
+    hessian = hessian.reshape(k, k) / nudge
+    curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    return np.asarray((axes / np.maximum(curvature, 1.0)) @ axes.T)

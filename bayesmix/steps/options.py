@@ -1,0 +1,73 @@
+"""The arguments of `fit`, checked once for every model."""
+
+import os
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from bayesmix.arrays import Seed
+from bayesmix.errors import InputError
+
+MOST_STORED_VALUES = 4_000_000_000
+_SAMPLERS = ("auto", "laplace", "nuts")
+
+
+def require_count(name: str, value: object, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def recorded_seed(seed: Seed) -> int:
+    """The integer that repeats a run: the one given, or a fresh one."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**32))
+    require_count("seed", seed, 0)
+    return int(seed)
+
+
+@dataclass(frozen=True)
+class SamplingOptions:
+    """How many draws to make, how, and which to keep."""
+
+    draws: int = 1000
+    tune: int | None = None
+    chains: int = 4
+    cores: int | None = None
+    sampler: str = "auto"
+    progress: bool = True
+    store_effects: bool = True
+    thin_effects: int = 1
+
+    def __post_init__(self) -> None:
+        for name in ("draws", "chains", "thin_effects"):
+            require_count(name, getattr(self, name), 1)
+        if self.tune is not None:
+            require_count("tune", self.tune, 0)
+        if self.cores is not None:
+            require_count("cores", self.cores, 1)
+        if self.sampler not in _SAMPLERS:
+            choices = ", ".join(map(repr, _SAMPLERS))
+            raise InputError(f"sampler must be one of {choices}, not {self.sampler!r}.")
+
+    @property
+    def workers(self) -> int:
+        """Chains to run at once."""
+        usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+        return min(self.chains, self.cores or usable or os.cpu_count() or 1)
+
+    @property
+    def effect_draws(self) -> slice:
+        """The draws at which group effects are stored."""
+        return slice(None, None, self.thin_effects) if self.store_effects else slice(0)
+
+    def check_size(self, n_parameters: int, n_effects: int) -> None:
+        """Refuse a fit that could not be held, before allocating it."""
+        with_effects = len(range(self.draws)[self.effect_draws])
+        size = int(self.chains) * (int(self.draws) * n_parameters + with_effects * n_effects)
+        if size > MOST_STORED_VALUES:
+            raise InputError(
+                f"This fit would store {size:,} numbers, and the limit is {MOST_STORED_VALUES:,}. "
+                "Take fewer draws, or pass thin_effects=10 or store_effects=False."
+            )

@@ -1,0 +1,108 @@
+"""The compiled kernel as a transition on PyMC points, one draw at a time."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from bayesmix.arrays import Floats
+from bayesmix.kernels.moves import Schedule
+from bayesmix.kernels.rows import StandIn
+from bayesmix.steps import tuning
+from bayesmix.steps.chain import N_STATISTICS, Chain
+from bayesmix.steps.laplace import laplace_approximation
+from bayesmix.steps.latent import LatentModel
+from bayesmix.steps.protocol import STATISTICS, Point
+from bayesmix.steps.target import Target
+
+# PyMC 5 does not say how long tuning lasts: windows fit the default, and then repeat.
+_WINDOWS = tuning.window_lengths(tuning.default_warm_up(chains=1))
+
+
+class Coding(Protocol):
+    """A model's translation between PyMC's values and the sampler's."""
+
+    latent: LatentModel
+
+    def to_point(self, coefficients: Floats, free: Floats, effects: Sequence[Floats]) -> Point: ...
+
+    def from_point(self, point: Point) -> tuple[Floats, Floats, list[Floats]]: ...
+
+
+class CompiledTransition:
+    """The kernel and warm-up of `fit`, except that each chain tunes alone."""
+
+    def __init__(self, coding: Coding) -> None:
+        self._coding = coding
+        self._target = Target(coding.latent)
+        self._first_guide = laplace_approximation(self._target)
+        self.reset()
+
+    def reset(self) -> None:
+        self._chain = Chain(self._target, self._first_guide, np.random.default_rng(0))
+        self._chain.schedule = tuning.first_schedule(self._target)
+        self._window: list[Floats] = []
+        self._windows_done = 0
+        self._last: Point = {}
+
+    def step(
+        self, point: Point, tune: bool, rng: np.random.Generator
+    ) -> tuple[Point, dict[str, float]]:
+        chain, target = self._chain, self._target
+        chain.rng = rng
+        if tune and not (self._window or self._windows_done):
+            # PyMC's initial point can be thousands of posterior SDs from the mode.
+            chain.scatter()
+        elif not self._last or not all(np.array_equal(point[k], v) for k, v in self._last.items()):
+            coefficients, free, effects = self._coding.from_point(point)
+            flat = np.concatenate([np.empty(0), *(part.ravel() for part in effects)])
+            chain.set_state(free, target.unknowns(flat, coefficients))
+        draw = self._tune() if tune else chain.advance(1)
+        unknowns = chain.point.unknowns
+        self._last = self._coding.to_point(
+            target.coefficients(unknowns[target.n_effects :]),
+            chain.free,
+            target.split_effects(unknowns[target.effect_position]),
+        )
+        statistics = dict(zip(STATISTICS, draw[0, :N_STATISTICS].tolist(), strict=True))
+        return point | {name: value.copy() for name, value in self._last.items()}, statistics
+
+    def _tune(self) -> Floats:
+        chain, length = self._chain, _WINDOWS[min(self._windows_done, len(_WINDOWS) - 1)]
+        if not self._window:
+            tuning.begin_window([chain])
+        draw = chain.advance(1, tuning.gain(length))
+        self._window.append(tuning.summarise(chain, draw)[0])
+        if len(self._window) == length:
+            tuning.refit([chain], np.array([self._window]))
+            self._window, self._windows_done = [], self._windows_done + 1
+        return draw
+
+    def get_state(self) -> dict[str, Any]:
+        chain, guide = self._chain, self._chain.guide
+        arrays = {
+            "weight": guide.rows.weight,
+            "target": guide.rows.target,
+            "mixing": guide.mixing,
+            "margins": guide.margins,
+            "sizes": chain.work.sizes,
+            "moments": chain.work.moments,
+            "window": self._window,
+        }
+        copies = {name: np.array(values) for name, values in arrays.items()}
+        return copies | {"schedule": tuple(chain.schedule), "windows_done": self._windows_done}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.reset()
+        chain, stand_in = self._chain, StandIn(state["weight"], state["target"])
+        chain.guide = self._target.approximate(stand_in, state["mixing"], state["margins"])
+        chain.schedule = Schedule(*state["schedule"])
+        chain.work.sizes[:], chain.work.moments[:] = state["sizes"], state["moments"]
+        self._window, self._windows_done = list(state["window"]), state["windows_done"]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The target holds addresses of compiled code, which mean nothing in another process.
+        return CompiledTransition, (self._coding,), self.get_state()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.set_state(state)

@@ -1,0 +1,143 @@
+"""Warm-up: refit the approximation to recent draws, and choose the moves."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesmix.arrays import Floats
+from bayesmix.kernels import moves
+from bayesmix.kernels.density import BEND, Approximation
+from bayesmix.kernels.layout import factor_cost
+from bayesmix.kernels.moves import Schedule
+from bayesmix.kernels.rows import StandIn
+from bayesmix.steps.chain import N_STATISTICS, Chain, to_free
+from bayesmix.steps.laplace import LEAST_WEIGHT, describe_spread
+from bayesmix.steps.target import Target
+
+_WINDOW_SHARES = (0.04, 0.08, 0.14, 0.24, 0.4, 0.64, 1.0)
+# With this correlation between draws, 4,000 of them are worth about 1,500.
+_WANTED_CORRELATION = 0.45
+_MOST_SWEEPS = 24
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
+_BENT = np.hypot(BEND, _NODES) - BEND
+_BENT_MEAN = float(np.average(_BENT, weights=_WEIGHTS))
+_BENT_VARIANCE = float(np.average((_BENT - _BENT_MEAN) ** 2, weights=_WEIGHTS))
+
+
+def default_warm_up(chains: int) -> int:
+    """Iterations for each chain. Chains pool what they learn, so more need fewer."""
+    return max(1000 // chains, 250)
+
+
+def window_lengths(total: int) -> list[int]:
+    """Split warm-up into windows, short at first while the approximation is poor."""
+    ends = sorted(
+        {round(share * total) for share in _WINDOW_SHARES if share * total >= 5} | {total}
+    )
+    return [int(length) for length in np.diff([0, *ends]) if length]
+
+
+def gain(length: int) -> float:
+    """How fast step sizes adapt during a window."""
+    return min(0.5, 2.0 / math.sqrt(length + 1))
+
+
+def evaluation_costs(target: Target) -> tuple[float, float]:
+    """Rough nanoseconds for a pass over the rows, and for new parameters.
+
+    Measured times would serve better, but a seed would no longer fix the draws.
+    """
+    rows = target.problem.rows
+    per_row = 2.5 + 0.25 * len(rows.fixed) + 1.2 * len(rows.effect)
+    solves = 200 + 3 * target.n_unknowns
+    passing = 0.0 if target.normal_response else per_row * len(rows.offset)
+    return passing + solves, 300 + factor_cost(target.problem.layout)
+
+
+def first_schedule(target: Target) -> Schedule:
+    """The moves to try before anything is known about mixing."""
+    if target.n_parameters == 0:
+        return Schedule(sweeps=1, joint=False, jumps=0, walks=0)
+    return Schedule(sweeps=1, joint=False, jumps=1, walks=1)
+
+
+def summarise(chain: Chain, draws: Floats) -> Floats:
+    """The columns of some draws that `refit` reads: statistics, t and coefficients."""
+    k = chain.target.n_parameters
+    coefficients = draws[:, chain.width - chain.target.n_coefficients :]
+    return np.hstack([draws[:, : N_STATISTICS + k], coefficients])
+
+
+def begin_window(chains: Sequence[Chain]) -> None:
+    """Clear the sums that the kernel keeps for the regression of scores."""
+    first = chains[0]
+    if not first.target.normal_response:
+        first.advance(0)
+        centre = first.target.predictor(first.point.unknowns)
+        for chain in chains:
+            chain.work.moments[0], chain.work.moments[1:] = centre, 0.0
+
+
+def refit(chains: Sequence[Chain], window: Floats) -> None:
+    """Retune all chains alike, from their summarised draws of shape (chain, draw, column)."""
+    target, guide = chains[0].target, chains[0].guide
+    n_chains, length, _ = window.shape
+    if length < 5:
+        return
+    t = window[..., N_STATISTICS : N_STATISTICS + target.n_parameters]
+    guide = guide._replace(**_refit_parameters(guide, t.reshape(n_chains * length, -1)))
+    if not target.normal_response:
+        stand_in = _refit_rows(chains, n_chains * length)
+        guide = target.approximate(stand_in, guide.mixing, guide.margins)
+    schedule = _reschedule(target, chains[0].schedule, window)
+    sizes = np.exp(np.median([np.log(chain.work.sizes) for chain in chains], axis=0))
+    for chain in chains:
+        chain.work.sizes[:] = sizes
+        chain.retune(guide, schedule)
+
+
+def _refit_rows(chains: Sequence[Chain], count: int) -> StandIn:
+    """Regress each row's score on its predictor: the best quadratic over the posterior."""
+    old, centre = chains[0].guide.rows, chains[0].work.moments[0]
+    deviation, square, score, product = sum(chain.work.moments[1:] for chain in chains) / count
+    variance = square - deviation**2
+    varied = variance > 1e-10 * square
+    slope = (score * deviation - product) / np.where(varied, variance, 1.0)
+    weight = np.maximum(np.where(varied, slope, old.weight), LEAST_WEIGHT)
+    return StandIn(weight, centre + deviation + score / weight)
+
+
+def _refit_parameters(guide: Approximation, t: Floats) -> dict[str, Floats]:
+    """Match the mean, covariance and skewness of the draws, leaning on the last fit."""
+    count, k = t.shape
+    free = to_free(guide, t)
+    mean = free.mean(axis=0)
+    deviation = free - mean
+    root, lean = guide.mixing * guide.margins[1][:, None], 3 * k + 10
+    covariance = (deviation.T @ deviation + lean * root @ root.T) / (count + lean)
+    spread = describe_spread(mean, covariance)
+    sd = spread["margins"][1]
+    # Skew over slope is about the skewness that it causes.
+    ratio = np.clip(((deviation / sd) ** 3).sum(axis=0) / (count + 50), -0.75, 0.75)
+    slope = sd / np.sqrt(1 + ratio**2 * _BENT_VARIANCE)
+    spread["margins"] = np.array([mean - ratio * slope * _BENT_MEAN, slope, ratio * slope])
+    return spread
+
+
+def _persistence(series: Floats) -> float:
+    """The largest correlation between successive draws, about the mean of all chains."""
+    deviation = series - series.mean(axis=(0, 1))
+    variance = np.maximum((deviation**2).mean(axis=(0, 1)), 1e-300)
+    jumps = (np.diff(series, axis=1) ** 2).mean(axis=(0, 1))
+    return float(np.clip(1 - (0.5 * jumps / variance).min(), 0.01, 0.99))
+
+
+def _reschedule(target: Target, schedule: Schedule, window: Floats) -> Schedule:
+    """Do as much for each draw as it takes to make the draws nearly independent."""
+    if window.shape[0] * window.shape[1] < 90:
+        return schedule
+    persistence = _persistence(window[..., N_STATISTICS:])
+    sweeps = schedule.sweeps * math.log(_WANTED_CORRELATION) / math.log(persistence)
+    return schedule._replace(sweeps=min(math.ceil(sweeps), 3 * schedule.sweeps, _MOST_SWEEPS))
