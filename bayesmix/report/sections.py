@@ -151,8 +151,8 @@ def _loo(checks: RowChecks, observed: Observed, scope: str, rng: np.random.Gener
             f"(elpd) is {elpd:,.1f} with standard error {error:,.1f}. The effective number of "
             f"parameters in those rows is {checks.effective_parameters.sum():,.1f}."
         ),
-        f"Pareto k exceeds {checks.pareto_limit:.2f} in {unreliable:,} of them, so these results "
-        "may be too optimistic. Such rows are outliers, or dominate a small group."
+        f"Pareto k exceeds {checks.pareto_limit:.2f} in {unreliable:,} of the rows, so these "
+        "results may be too optimistic. Such rows are outliers, or dominate a small group."
         if unreliable
         else f"No row has Pareto k above {checks.pareto_limit:.2f}, so these results are reliable.",
     ]

@@ -2,7 +2,7 @@ import base64
 import re
 import shutil
 from dataclasses import replace
-from xml.etree import ElementTree
+from xml.etree.ElementTree import fromstring
 
 import matplotlib as mpl
 import numpy as np
@@ -52,7 +52,7 @@ def verdict(page, question):
 
 def plotted_text(page):
     images = re.findall(r"data:image/svg\+xml;base64,([^\"]+)", page)
-    trees = (ElementTree.fromstring(base64.b64decode(image)) for image in images)
+    trees = (fromstring(base64.b64decode(image)) for image in images)
     return {node.text for tree in trees for node in tree.iterfind(".//{*}text")}
 
 
