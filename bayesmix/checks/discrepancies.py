@@ -15,6 +15,7 @@ from bayesmix.arrays import Floats
 from bayesmix.checks.replicates import Replicates
 
 ALARM = 0.005
+BORDERLINE = 0.05
 LEAST_DRAWS = 200
 """With fewer draws, no tail probability can reach `ALARM`."""
 
@@ -43,6 +44,10 @@ class Check:
     tail_probability: float
     finding: str | None
     """What is wrong and what to try, if the check failed."""
+
+    @property
+    def borderline(self) -> bool:
+        return ALARM < self.tail_probability <= BORDERLINE
 
 
 def run_checks(kind: str, replicates: Replicates) -> list[Check]:

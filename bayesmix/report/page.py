@@ -10,7 +10,7 @@ import jinja2
 import matplotlib as mpl
 
 from bayesmix.arrays import Seed
-from bayesmix.checks.discrepancies import ALARM
+from bayesmix.checks.discrepancies import ALARM, BORDERLINE
 from bayesmix.errors import InputError
 from bayesmix.report import canvas, sections, verdict
 from bayesmix.results.draws import count_draws, generator
@@ -47,6 +47,7 @@ def render_report(fit: Fit, seed: Seed, progress: bool = True) -> str:
             effects=sections.group_effects(model, draws, rng) if model.effect_variables else None,
             data=data,
             alarm=ALARM,
+            borderline=BORDERLINE,
             extras=extras,
             traces=sections.traces(fit),
             run=_run_facts(fit, seed),

@@ -34,7 +34,7 @@ def caterpillar(group: str, term: str, levels: list[str], summary: Floats, total
         shown = f"A random {len(order):,} of" if len(order) < total else "All"
         lowest, highest = (canvas.shorten(levels[order[end]], 40) for end in (0, -1))
         caption += f" {shown} {total:,} levels, from {lowest} (lowest) to {highest} (highest)."
-    axes.axvline(0, c=RULE, lw=0.8, zorder=0)
+    axes.axvline(0, c=RULE, lw=0.8, zorder=1.5)
     axes.locator_params(axis="x", nbins=7)
     return canvas.picture(figure, f"{term} by {group}", caption)
 

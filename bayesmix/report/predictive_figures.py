@@ -17,6 +17,7 @@ from bayesmix.results.protocol import Observed
 _MODEL_RANGE = "Model, 95%"
 _DENSITY_CURVES = 40
 _MOST_BARS = 40
+_SQUARE_ROOT = (lambda value: np.sqrt(np.maximum(value, 0)), np.square)
 
 
 def response_pictures(observed: Observed, replicates: Replicates) -> list[Picture]:
@@ -89,10 +90,9 @@ def rootogram(observed: Observed, replicates: Replicates) -> Picture:
     figure, axes = canvas.new_axes(observed.name, "Rows (square-root scale)")
     tallies = np.array([tally(row) for row in simulated])
     _bars(axes, starts + (width - 1) / 2, width, tally(values), tallies)
-    axes.set_yscale("function", functions=(lambda y: np.sqrt(np.maximum(y, 0)), np.square))
+    axes.set_yscale("function", functions=_SQUARE_ROOT)
     ceiling = 1.1 * max(tally(values).max(), _central_range(tallies)[1].max())
-    ticks = {float(f"{ceiling * share**2:.1g}") // 1 for share in (0, 0.2, 0.4, 0.65, 0.9)}
-    axes.set(yticks=sorted(ticks), ylim=(0, ceiling))
+    axes.set(yticks=np.unique(np.floor(_root_ticks(ceiling))), ylim=(0, ceiling))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{y:,.0f}"))
     axes.xaxis.set_major_locator(MaxNLocator(7, integer=True))
     pooled = f"Each bar spans {width:,} values, and the" if width > 1 else "The"
@@ -138,8 +138,14 @@ def calibration(observed: Observed, replicates: Replicates) -> Picture:
     figure, axes = canvas.new_axes(f"Predicted {what}", f"Observed {what}")
     axes.plot(centres, np.nanmean(actual, axis=0), "o", c=INK, ms=5, zorder=3, label="Data")
     axes.vlines(centres, np.maximum(lower, 0), upper, color=BAND, lw=7, label=_MODEL_RANGE)
-    axes.axline((centres[0], centres[0]), slope=1, c=RULE, lw=0.8)
+    ends = [min(centres.min(), max(lower.min(), 0)), max(centres.max(), upper.max())]
+    axes.plot(ends, ends, c=RULE, lw=0.8)
     axes.locator_params(nbins=6)
+    if observed.kind == "count" and centres.max() > 10 * centres.min():
+        axes.set_xscale("function", functions=_SQUARE_ROOT)
+        axes.set_yscale("function", functions=_SQUARE_ROOT)
+        ticks, limits = _root_ticks(ends[1]), (0, 1.1 * max(ends[1], np.nanmean(actual, 0).max()))
+        axes.set(xticks=ticks, yticks=ticks, xlim=limits, ylim=limits)
     canvas.legend_above(axes)
     return canvas.picture(
         figure,
@@ -171,6 +177,11 @@ def by_group(observed: Observed, group: str, means: GroupMeans) -> Picture:
     if not means.all_rows:
         caption += " Large levels are represented by a random sample of their rows."
     return canvas.picture(figure, f"By {group}", caption)
+
+
+def _root_ticks(ceiling: float) -> list[float]:
+    """Round values that are about evenly spaced on a square-root axis."""
+    return sorted({float(f"{ceiling * share**2:.1g}") for share in (0, 0.2, 0.4, 0.65, 0.9)})
 
 
 def _central_range(values: Floats) -> Floats:

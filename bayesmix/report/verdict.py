@@ -40,12 +40,15 @@ def judge_model(checks: Sequence[Check], kind: str, draws: Answer) -> Answer:
         return Answer("bad", headline, findings + provisional)
     if not checks:
         return not_checked("No check can be computed for these data.")
-    reasons = [f"Data simulated from the model resemble the real data in all {len(checks)} checks."]
+    reasons = ["Data simulated from the model resemble the real data."]
+    if borderline := [check.name.lower() for check in checks if check.borderline]:
+        reasons = [f"No check fails, but look at what is borderline: {', '.join(borderline)}."]
     if kind == "binary":
         reasons.append("A binary response can reveal only gross misfit.")
     if provisional:
         return Answer("unknown", "No misfit found so far.", reasons + provisional)
-    return Answer("good", "Yes, in every respect checked.", reasons)
+    headline = "Broadly, yes." if borderline else "Yes, in every respect checked."
+    return Answer("good", headline, reasons)
 
 
 def not_checked(reason: str) -> Answer:

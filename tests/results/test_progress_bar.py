@@ -1,3 +1,6 @@
+import sys
+from unittest import mock
+
 import pytest
 
 from bayesmix import progress
@@ -33,3 +36,16 @@ def test_an_interrupt_closes_the_bar_where_it_stood(clock, capsys):
     with pytest.raises(KeyboardInterrupt):
         work()
     assert "30%" in capsys.readouterr().err
+
+
+def test_a_notebook_gets_one_display_that_is_updated(clock, monkeypatch):
+    notebook = mock.Mock()
+    monkeypatch.setitem(sys.modules, "IPython.display", notebook)
+    monkeypatch.setattr("rich.console._is_jupyter", lambda: True)
+    with progress.progress_bar("Work", 10) as update:
+        clock[0] = 2
+        update(3)
+        update(10)
+    notebook.display.assert_called_once()
+    (last,) = notebook.display.return_value.update.call_args.args
+    assert "100%" in last._repr_mimebundle_((), ())["text/html"]
