@@ -131,7 +131,7 @@ class _Notice(event.Listener):
         if not _Notice.given and module.startswith("bayesmix."):
             _Notice.given = True
             when = "once" if _cache_folder() else "in every process: no cache folder is writable"
-            print(f"bayesmix is compiling its kernels. This happens {when}.", file=sys.stderr)
+            sys.stderr.write(f"bayesmix is compiling its kernels. This happens {when}.\n")
 
     def on_end(self, event: Any) -> None:
         """Nothing to add."""

@@ -18,13 +18,10 @@ from bayesmix.kernels.intrinsics import call_function
 from bayesmix.kernels.layout import Layout
 from bayesmix.kernels.priors import Covariance, constrain, fill_precisions, log_prior
 from bayesmix.kernels.rows import RowData, StandIn, row_remainder
-from bayesmix.kernels.vectors import Floats, Positions, add_scaled, clear, dot, set_scaled
+from bayesmix.kernels.vectors import Floats, Positions, add_scaled, dot, set_scaled
 
 BEND = 2.0
 """The width, in SDs, over which a parameter's map changes from one slope to the other."""
-
-_DIFFERENCE = 1e-4
-PRIOR, ROWS, TOTAL = range(3)
 
 
 class PriorTable(NamedTuple):
@@ -38,7 +35,7 @@ class PriorTable(NamedTuple):
     bounds: Floats
     """Shape (parameters, 2)."""
     stand_in: Floats
-    """Shape (coefficients + 1, coefficients): a Gaussian's precision, then linear term."""
+    """The precision of the Gaussian that stands in for the priors on the coefficients."""
 
 
 class PriorEntries(NamedTuple):
@@ -71,6 +68,8 @@ class Approximation(NamedTuple):
     """A'WA, in the factor's layout."""
     linear: Floats
     squares: float
+    tilts: Floats
+    """Further linear terms: one for each unit of a dispersion's y, and last a constant one."""
     mixing: Floats
     """Correlates the parameters: y = mixing @ t."""
     margins: Floats
@@ -82,10 +81,10 @@ class Frame(NamedTuple):
 
     storage: Floats
     log_density: Floats
-    mixed: Floats
     parameters: Floats
     shared: Floats
     precision: Floats
+    tilt: Floats
     centre: Floats
     factor: Floats
 
@@ -95,134 +94,69 @@ class Point(NamedTuple):
 
     storage: Floats
     remainder: Floats
-    """Indexed by PRIOR, ROWS and TOTAL."""
     position: Floats
     gradient: Floats
+    """Of the remainder, in z."""
     unknowns: Floats
-    row_gradient: Floats
 
 
 @inner
-def _fill_frame(problem: Problem, guide: Approximation, frame: Frame, buffers: Floats) -> None:
-    """Compute a frame from its `mixed` coordinates."""
-    total = 0.0
-    for j in range(len(frame.mixed)):
-        y, slope, skew = frame.mixed[j], guide.margins[1, j], guide.margins[2, j]
+def move_frame(
+    problem: Problem, guide: Approximation, frame: Frame, position: Floats, buffers: Floats
+) -> None:
+    """Compute the frame for the t with which `position` starts."""
+    total, first, bounds = 0.0, problem.first_dispersion, problem.priors.bounds
+    set_scaled(frame.tilt, 1.0, guide.tilts[-1])
+    for j in range(len(frame.parameters)):
+        y, slope, skew = dot(guide.mixing[j], position), guide.margins[1, j], guide.margins[2, j]
         radius = math.sqrt(BEND * BEND + y * y)
         free = guide.margins[0, j] + slope * y + skew * (radius - BEND)
-        bounds = problem.priors.bounds[j]
-        frame.parameters[j], log_slope = constrain(free, bounds[0], bounds[1])
-        total += log_slope + math.log(slope + skew * y / radius)
+        frame.parameters[j], log_slope = constrain(free, bounds[j, 0], bounds[j, 1])
+        total += log_slope + math.log(slope + skew * y / radius) + 0.5 * position[j] * position[j]
+        if j >= first:
+            add_scaled(frame.tilt, y, guide.tilts[j - first])
     total += fill_precisions(problem.covariance, frame.parameters, frame.precision, buffers[0])
-    dispersion = frame.parameters[problem.first_dispersion :]
-    total += call_function(problem.normaliser, (dispersion, problem.table, frame.shared))
+    total += call_function(
+        problem.normaliser, (frame.parameters[first:], problem.table, frame.shared)
+    )
 
-    scale, entries, stand_in = frame.shared[0], problem.entries, problem.priors.stand_in
+    scale, entries = frame.shared[0], problem.entries
     set_scaled(frame.factor, scale, guide.matrix)
     for e in range(len(entries.place)):
         frame.factor[entries.place[e]] += entries.factor[e] * frame.precision[entries.source[e]]
     total -= factorise(problem.layout, frame.factor)
     set_scaled(frame.centre, scale, guide.linear)
-    add_scaled(frame.centre[len(frame.centre) - stand_in.shape[1] :], 1.0, stand_in[-1])
+    add_scaled(frame.centre, 1.0, frame.tilt)
     solve_lower(problem.layout, frame.factor, frame.centre)
     frame.log_density[0] = total + 0.5 * (dot(frame.centre, frame.centre) - scale * guide.squares)
-
-
-@inner
-def _prior_remainder(
-    priors: PriorTable, coefficients: Floats, parameters: Floats, gradient: Floats
-) -> float:
-    """The priors less their stand-in, and the gradient of that in the coefficients."""
-    total = 0.0
-    for j in range(len(coefficients)):
-        product, linear = dot(coefficients, priors.stand_in[j]), priors.stand_in[-1, j]
-        total += coefficients[j] * (0.5 * product - linear)
-        gradient[j] = product - linear
-    for j in range(len(priors.kind)):
-        given = priors.arguments[j]
-        x = given[3] + dot(coefficients, priors.on_coefficients[j])
-        x += dot(parameters, priors.on_parameters[j])
-        value, slope = log_prior(priors.kind[j], given[0], given[1], given[2], x)
-        total += value
-        add_scaled(gradient, slope, priors.on_coefficients[j])
-    return total
-
-
-@inner
-def _place(problem: Problem, frame: Frame, z: Floats, point: Point) -> None:
-    """Set the unknowns, the prior's remainder, and its gradient in the unknowns."""
-    set_scaled(point.unknowns, 1.0, z)
-    add_scaled(point.unknowns, 1.0, frame.centre)
-    solve_upper(problem.layout, frame.factor, point.unknowns)
-    n_effects = len(z) - len(problem.rows.fixed)
-    gradient = point.gradient[len(frame.mixed) :]
-    clear(gradient[:n_effects])
-    point.remainder[PRIOR] = frame.log_density[0] + _prior_remainder(
-        problem.priors, point.unknowns[n_effects:], frame.parameters, gradient[n_effects:]
-    )
-
-
-@inner
-def move_frame(
-    problem: Problem, guide: Approximation, frame: Frame, point: Point, buffers: Floats
-) -> None:
-    """Compute the frame of a point whose t has changed."""
-    for j in range(len(frame.mixed)):
-        frame.mixed[j] = dot(guide.mixing[j], point.position)
-    _fill_frame(problem, guide, frame, buffers)
 
 
 @inner
 def evaluate(
     problem: Problem, guide: Approximation, frame: Frame, point: Point, buffers: Floats
 ) -> None:
-    """Compute a point's remainder, and its gradient in z."""
-    k = len(frame.mixed)
-    t, gradient = point.position[:k], point.gradient[k:]
-    _place(problem, frame, point.position[k:], point)
-    point.remainder[ROWS] = row_remainder(
-        problem.rows, guide.rows, point.unknowns, frame.shared, point.row_gradient, buffers
-    )
-    point.remainder[TOTAL] = point.remainder[PRIOR] + point.remainder[ROWS] + 0.5 * dot(t, t)
-    add_scaled(gradient, 1.0, point.row_gradient)
+    """Compute a point's unknowns, its remainder, and the gradient of that."""
+    unknowns, gradient, priors = point.unknowns, point.gradient, problem.priors
+    set_scaled(unknowns, 1.0, point.position[len(frame.parameters) :])
+    add_scaled(unknowns, 1.0, frame.centre)
+    solve_upper(problem.layout, frame.factor, unknowns)
+
+    total = frame.log_density[0] - dot(frame.tilt, unknowns)
+    set_scaled(gradient, -1.0, frame.tilt)
+    n_effects = len(unknowns) - len(priors.stand_in)
+    coefficients, of_coefficients = unknowns[n_effects:], gradient[n_effects:]
+    for j in range(len(coefficients)):
+        product = dot(coefficients, priors.stand_in[j])
+        total += 0.5 * coefficients[j] * product
+        of_coefficients[j] += product
+    for j in range(len(priors.kind)):
+        given = priors.arguments[j]
+        x = given[3] + dot(coefficients, priors.on_coefficients[j])
+        x += dot(frame.parameters, priors.on_parameters[j])
+        value, slope = log_prior(priors.kind[j], given[0], given[1], given[2], x)
+        total += value
+        add_scaled(of_coefficients, slope, priors.on_coefficients[j])
+    if problem.rows.likelihood != 0:
+        total += row_remainder(problem.rows, guide.rows, unknowns, frame.shared, gradient, buffers)
+    point.remainder[0] = total
     solve_lower(problem.layout, frame.factor, gradient)
-
-
-@inner
-def differentiate_parameters(
-    problem: Problem,
-    guide: Approximation,
-    at: tuple[Frame, Point],
-    scratch: tuple[Frame, Point],
-    buffers: Floats,
-) -> None:
-    """Complete an evaluated point's gradient with its t part, by forward differences.
-
-    Their error costs no exactness: a leapfrog path is reversible under any force that
-    depends on position alone, and the acceptance test uses the true density.
-    """
-    (frame, point), (near_frame, near) = at, scratch
-    k = len(frame.mixed)
-    gradient = point.gradient[:k]
-    set_scaled(gradient, 1.0, point.position)
-    for j in range(k):
-        set_scaled(near_frame.mixed, 1.0, frame.mixed)
-        near_frame.mixed[j] += _DIFFERENCE
-        _fill_frame(problem, guide, near_frame, buffers)
-        _place(problem, near_frame, point.position[k:], near)
-        change = near.remainder[PRIOR] - point.remainder[PRIOR]
-        if j < problem.first_dispersion:
-            # An SD or a correlation reaches the rows only by moving the unknowns.
-            add_scaled(near.unknowns, -1.0, point.unknowns)
-            change += dot(near.unknowns, point.row_gradient)
-        else:
-            change -= point.remainder[ROWS]
-            change += row_remainder(
-                problem.rows,
-                guide.rows,
-                near.unknowns,
-                near_frame.shared,
-                near.row_gradient,
-                buffers,
-            )
-        add_scaled(gradient, change / _DIFFERENCE, guide.mixing[j])

@@ -42,7 +42,7 @@ _ERFCX_SERIES = _erfcx_series()
 @elementwise
 def exp(x: float) -> float:
     """Exponential; zero below -708, and held at its value at 709 above that."""
-    held = 709.0 if x > 709.0 else x
+    held = 709.0 if x > 709.0 else x  # noqa: FURB136 (min would lose a NaN)
     shifted = held * (1 / math.log(2)) + _ROUNDER
     twos = shifted - _ROUNDER
     rest = (held - twos * _LOG2_HIGH) - twos * _LOG2_LOW

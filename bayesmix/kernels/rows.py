@@ -7,7 +7,7 @@ from numba import types
 
 from bayesmix.kernels.compiling import Callback, inner
 from bayesmix.kernels.intrinsics import call_function
-from bayesmix.kernels.vectors import Floats, Positions, add_scaled, clear, dot, set_scaled
+from bayesmix.kernels.vectors import Floats, Positions, add_scaled, dot, set_scaled
 
 BLOCK = 512
 """The most rows that a likelihood is given at once, so that its buffers stay in cache."""
@@ -85,10 +85,7 @@ def row_remainder(
     gradient: Floats,
     buffers: Floats,
 ) -> float:
-    """The log-likelihood less its stand-in, and the gradient of that in the unknowns."""
-    clear(gradient)
-    if rows.likelihood == 0:
-        return 0.0
+    """Return the log-likelihood less its stand-in, and add its gradient to `gradient`."""
     of_coefficients = gradient[len(gradient) - len(rows.fixed) :]
     scale, total = shared[0], 0.0
     for start in range(0, len(rows.offset), BLOCK):

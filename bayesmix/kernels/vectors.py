@@ -38,10 +38,3 @@ def multiply(target: Floats, source: Floats) -> None:
     """Multiply `target` by `source`, element by element."""
     for i in range(len(target)):
         target[i] *= source[i]
-
-
-@inner
-def clear(target: Floats) -> None:
-    """Set to zero."""
-    for i in range(len(target)):
-        target[i] = 0.0

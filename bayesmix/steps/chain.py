@@ -6,14 +6,14 @@ import numpy as np
 
 from bayesmix.arrays import Floats
 from bayesmix.kernels import moves
-from bayesmix.kernels.density import BEND, TOTAL, Approximation, Frame, Point
+from bayesmix.kernels.density import BEND, Approximation, Frame, Point
 from bayesmix.kernels.layout import n_values
 from bayesmix.kernels.moves import Schedule, Workspace
 from bayesmix.kernels.rows import BLOCK
 from bayesmix.steps.target import Target
 
 N_STATISTICS = 3
-STILL = Schedule(sweeps=0, joint=False, jumps=0, walks=0)
+_STILL = Schedule(sweeps=0, jumps=0, walks=0, largest_step=1.0)
 
 
 def to_free(guide: Approximation, t: Floats) -> Floats:
@@ -41,10 +41,11 @@ def _carve(*sizes: int) -> list[Floats]:
 def _state(target: Target) -> tuple[Frame, Point]:
     k, size = target.n_parameters, target.n_unknowns
     n_precisions = sum(term.size**2 for term in target.model.terms) + 1
-    # A family may share its parameters with the rows, and a few numbers made from them.
-    frame = Frame(*_carve(1, k, k, k + 4, n_precisions, size, n_values(target.problem.layout)))
+    frame = Frame(
+        *_carve(1, k, target.n_shared, n_precisions, size, size, n_values(target.problem.layout))
+    )
     frame.precision[-1] = 1.0
-    return frame, Point(*_carve(3, k + size, k + size, size, size))
+    return frame, Point(*_carve(1, k + size, size, size))
 
 
 class Chain:
@@ -52,16 +53,15 @@ class Chain:
 
     def __init__(self, target: Target, guide: Approximation, rng: np.random.Generator) -> None:
         self.target, self.guide, self.rng = target, guide, rng
-        self.schedule = STILL
+        self.schedule = _STILL
         largest = max((term.size for term in target.model.terms), default=0)
         n_scored = 0 if target.normal_response else len(target.guess)
         self.work = Workspace(
             current=_state(target),
             proposed=_state(target),
-            scratch=_state(target),
-            velocity=np.zeros(target.n_parameters + target.n_unknowns),
+            velocity=np.zeros(target.n_unknowns),
             buffers=np.zeros((2, max(BLOCK, largest**2))),
-            sizes=np.array([0.7, 1.5 / math.sqrt(max(target.n_parameters, 1))]),
+            sizes=np.array([0.7, 0.8 / math.sqrt(max(target.n_parameters, 1))]),
             moments=np.zeros((5, n_scored)),
         )
         self.frame, self.point = self.work.current
@@ -77,7 +77,7 @@ class Chain:
         """The log posterior of the current (t, z), up to a constant."""
         self.advance(0)
         position = self.point.position
-        return float(self.point.remainder[TOTAL] - 0.5 * position @ position)
+        return float(self.point.remainder[0] - 0.5 * position @ position)
 
     def set_position(self, position: Floats) -> None:
         """Move to (t, z)."""
@@ -94,12 +94,12 @@ class Chain:
         """Start from a draw of the approximation, or nearer its centre if that is absurd."""
         self.set_position(np.zeros_like(self.point.position))
         self.advance(0)
-        at_centre = self.point.remainder[TOTAL]
+        at_centre = self.point.remainder[0]
         position = self.rng.standard_normal(len(self.point.position))
         for _ in range(20):
             self.set_position(position)
             self.advance(0)
-            if self.point.remainder[TOTAL] > at_centre - len(position) - 10:
+            if self.point.remainder[0] > at_centre - len(position) - 10:
                 return
             position *= 0.7
 

@@ -8,11 +8,12 @@ from scipy import optimize
 from bayesmix.arrays import Floats
 from bayesmix.kernels.density import Approximation
 from bayesmix.kernels.rows import StandIn
-from bayesmix.steps.chain import STILL, Chain
-from bayesmix.steps.latent import UnsupportedError, constrain, unconstrain
+from bayesmix.steps.chain import Chain
+from bayesmix.steps.latent import UnsupportedError, unconstrain
 from bayesmix.steps.target import Target
 
 LEAST_WEIGHT = 1e-6
+_NUDGE = 1e-4
 _MOST_ROUNDS = 8
 _MOST_NEWTON_STEPS = 12
 
@@ -38,7 +39,10 @@ def laplace_approximation(target: Target) -> Approximation:
         margins[0] += step
         if np.abs(step).max(initial=0.0) < 0.15:
             break
-    return chain.guide._replace(**describe_spread(margins[0], _curvature_spread(chain)))
+    guide = chain.guide._replace(**describe_spread(margins[0], _curvature_spread(chain)))
+    if not target.normal_response:
+        target.follow_dispersions(guide, predictor)
+    return guide
 
 
 def describe_spread(mean: Floats, covariance: Floats) -> dict[str, Floats]:
@@ -48,29 +52,22 @@ def describe_spread(mean: Floats, covariance: Floats) -> dict[str, Floats]:
     return {"mixing": mixing, "margins": np.array([mean, sd, np.zeros(len(sd))])}
 
 
-def _evaluate(chain: Chain, t: Floats, gradient: bool = False) -> float:
-    chain.schedule = STILL._replace(joint=gradient)
+def _evaluate(chain: Chain, t: Floats) -> float:
     chain.set_position(np.concatenate([t, np.zeros(chain.target.n_unknowns)]))
     return chain.log_density()
 
 
 def _linearise(chain: Chain, predictor: Floats) -> StandIn:
     """The second-order expansion of each row's log-likelihood."""
-    model, problem = chain.target.model, chain.target.problem
-    likelihood, rows, shared = model.likelihood, problem.rows, np.empty(len(chain.frame.shared))
-    assert likelihood.rows is not None
-    dispersion = constrain(chain.guide.margins[0], model.bounds)[problem.first_dispersion :]
-    likelihood.normaliser(dispersion, problem.table, shared)
-    nudge = 1e-5 * likelihood.scale
-    score, nudged = np.empty((2, len(predictor)))
-    likelihood.rows(len(score), predictor, rows.response, rows.trials, shared, score)
-    likelihood.rows(len(score), predictor + nudge, rows.response, rows.trials, shared, nudged)
-    weight = (score - nudged) / (nudge * shared[0])
+    target, free = chain.target, chain.guide.margins[0]
+    nudge = 1e-5 * target.model.likelihood.scale
+    score, scale = target.scores(predictor, free)
+    weight = (score - target.scores(predictor + nudge, free)[0]) / (nudge * scale)
     if weight.min() < -1e-3 * weight.max():
         # Outliers under heavy tails curve the wrong way: fall back on Fisher scoring.
         weight[:] = np.maximum(weight, 0.0).mean()
     weight = np.maximum(weight, LEAST_WEIGHT)
-    return StandIn(weight, predictor + score / (shared[0] * weight))
+    return StandIn(weight, predictor + score / (scale * weight))
 
 
 def _fit_unknowns(chain: Chain, predictor: Floats) -> Floats:
@@ -90,11 +87,10 @@ def _fit_unknowns(chain: Chain, predictor: Floats) -> Floats:
 
 
 def _objective(t: Floats, chain: Chain) -> tuple[float, Floats]:
-    value = _evaluate(chain, t, gradient=True)
-    gradient = t - chain.point.gradient[: len(t)]
-    if not (math.isfinite(value) and np.isfinite(gradient).all()):
-        return 1e100, np.zeros(len(t))
-    return -value, gradient
+    """Minus the log density at z = 0, and its gradient by forward differences."""
+    value, *near = (_evaluate(chain, t + step) for step in _NUDGE * np.eye(len(t) + 1, len(t), -1))
+    gradient = (value - np.array(near)) / _NUDGE
+    return (-value, gradient) if np.isfinite(gradient).all() else (1e100, np.zeros(len(t)))
 
 
 def _fit_parameters(chain: Chain) -> Floats:

@@ -83,6 +83,7 @@ class CompiledTransition:
         arrays = {
             "weight": guide.rows.weight,
             "target": guide.rows.target,
+            "tilts": guide.tilts,
             "mixing": guide.mixing,
             "margins": guide.margins,
             "sizes": chain.work.sizes,
@@ -96,6 +97,7 @@ class CompiledTransition:
         self.reset()
         chain, stand_in = self._chain, StandIn(state["weight"], state["target"])
         chain.guide = self._target.approximate(stand_in, state["mixing"], state["margins"])
+        chain.guide.tilts[:] = state["tilts"]
         chain.schedule = Schedule(*state["schedule"])
         chain.work.sizes[:], chain.work.moments[:] = state["sizes"], state["moments"]
         self._window, self._windows_done = list(state["window"]), state["windows_done"]

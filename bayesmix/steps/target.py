@@ -13,7 +13,7 @@ from bayesmix.kernels import priors as laws
 from bayesmix.kernels.density import Approximation, PriorEntries, PriorTable, Problem
 from bayesmix.kernels.layout import Indices, Layout, TooDenseError, locate, n_values, plan_factor
 from bayesmix.kernels.rows import BLOCK, RowData, StandIn
-from bayesmix.steps.latent import EffectTerm, LatentModel, UnsupportedError
+from bayesmix.steps.latent import EffectTerm, LatentModel, UnsupportedError, constrain
 
 _SHUFFLED_RUN = 16 * BLOCK
 
@@ -28,6 +28,8 @@ class Target:
     def __init__(self, model: LatentModel) -> None:
         self.model = model
         self.n_parameters = len(model.start)
+        # A family may share its parameters with the rows, and a few numbers made from them.
+        self.n_shared = self.n_parameters + 4
         self.n_coefficients = model.fixed.shape[1]
         effects, owner = _number_effects(model.terms, len(model.offset))
         self.n_effects = len(owner)
@@ -52,13 +54,13 @@ class Target:
             trials=likelihood.trials[order],
             likelihood=likelihood.rows.address if likelihood.rows else 0,
         )
-        priors = _prior_table(model, self.basis, self.origin)
+        priors, self._prior_tilt = _prior_table(model, self.basis, self.origin)
         self.problem = Problem(
             rows=rows,
             layout=layout,
             priors=priors,
             covariance=_covariance(model.terms),
-            entries=self._prior_entries(layout, priors.stand_in[:-1]),
+            entries=self._prior_entries(layout, priors.stand_in),
             normaliser=likelihood.normaliser.address,
             table=np.array(likelihood.table, float),
             first_dispersion=sum(term.size + term.n_correlations for term in model.terms),
@@ -156,7 +158,27 @@ class Target:
             matrix[places] = self._project(weight * column)[: len(places)]
         gap = stand_in.target - rows.offset
         linear, squares = self._project(weight * gap), float((weight * gap) @ gap)
-        return Approximation(stand_in, matrix, linear, squares, mixing, margins)
+        tilts = np.zeros((self.n_parameters - self.problem.first_dispersion + 1, self.n_unknowns))
+        tilts[-1, self.n_effects :] = self._prior_tilt
+        return Approximation(stand_in, matrix, linear, squares, tilts, mixing, margins)
+
+    def scores(self, predictor: Floats, free: Floats) -> tuple[Floats, float]:
+        """Each row's score at these unconstrained parameters, and the stand-in's scale."""
+        likelihood, problem, rows = self.model.likelihood, self.problem, self.problem.rows
+        assert likelihood.rows is not None
+        dispersion = constrain(free, self.model.bounds)[problem.first_dispersion :]
+        shared, score = np.empty(self.n_shared), np.empty(len(predictor))
+        likelihood.normaliser(dispersion, problem.table, shared)
+        likelihood.rows(len(score), predictor, rows.response, rows.trials, shared, score)
+        return score, float(shared[0])
+
+    def follow_dispersions(self, guide: Approximation, predictor: Floats) -> None:
+        """Set the tilts, so that the unknowns move with a threshold as they would given it."""
+        centre, slope, _ = guide.margins
+        for j, step in enumerate(np.diag(slope)[self.problem.first_dispersion :]):
+            above, high = self.scores(predictor, centre + step)
+            below, low = self.scores(predictor, centre - step)
+            guide.tilts[j] = self._project((above / high - below / low) * math.sqrt(high * low) / 2)
 
 
 def _number_effects(terms: Sequence[EffectTerm], n_rows: int) -> tuple[Indices, Indices]:
@@ -245,7 +267,8 @@ def _law(prior: Prior) -> tuple[int, float, float, float]:
     return two_arguments[prior.name], prior.arguments[0], prior.arguments[1], 0.0
 
 
-def _prior_table(model: LatentModel, basis: Floats, origin: Floats) -> PriorTable:
+def _prior_table(model: LatentModel, basis: Floats, origin: Floats) -> tuple[PriorTable, Floats]:
+    """The table, and the linear term of its stand-in."""
     on_coefficients, on_parameters = np.hsplit(model.prior_arguments, [len(origin)])
     for prior, row in zip(model.priors, on_coefficients, strict=True):
         if row.any() and prior.support != (-math.inf, math.inf):
@@ -256,13 +279,12 @@ def _prior_table(model: LatentModel, basis: Floats, origin: Floats) -> PriorTabl
     # A heavier-tailed prior gets a normal stand-in of twice its scale.
     weight = np.select([kind == laws.FLAT, kind == laws.NORMAL], [0.0, 1.0], 0.25) / scale**2
     weighted = rotated.T * weight
-    return PriorTable(
+    priors = PriorTable(
         kind=kind,
         arguments=np.column_stack([table[:, 1:], constant]),
         on_coefficients=np.ascontiguousarray(rotated),
         on_parameters=np.ascontiguousarray(on_parameters),
         bounds=np.array(model.bounds, float, order="C"),
-        stand_in=np.ascontiguousarray(
-            np.vstack([weighted @ rotated, weighted @ (location - constant)])
-        ),
+        stand_in=weighted @ rotated,
     )
+    return priors, weighted @ (location - constant)

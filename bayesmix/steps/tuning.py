@@ -6,10 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.kernels import moves
 from bayesmix.kernels.density import BEND, Approximation
 from bayesmix.kernels.layout import factor_cost
-from bayesmix.kernels.moves import Schedule
+from bayesmix.kernels.moves import PARAMETER_ACCEPTANCE, Schedule
 from bayesmix.kernels.rows import StandIn
 from bayesmix.steps.chain import N_STATISTICS, Chain, to_free
 from bayesmix.steps.laplace import LEAST_WEIGHT, describe_spread
@@ -44,23 +43,20 @@ def gain(length: int) -> float:
     return min(0.5, 2.0 / math.sqrt(length + 1))
 
 
-def evaluation_costs(target: Target) -> tuple[float, float]:
-    """Rough nanoseconds for a pass over the rows, and for new parameters.
+def _is_small(target: Target) -> bool:
+    """Whether a sweep costs less than storing and checking its draw.
 
-    Measured times would serve better, but a seed would no longer fix the draws.
+    Judged by size, since with measured times a seed would no longer fix the draws.
     """
-    rows = target.problem.rows
-    per_row = 2.5 + 0.25 * len(rows.fixed) + 1.2 * len(rows.effect)
-    solves = 200 + 3 * target.n_unknowns
-    passing = 0.0 if target.normal_response else per_row * len(rows.offset)
-    return passing + solves, 300 + factor_cost(target.problem.layout)
+    n_rows = 0 if target.normal_response else len(target.guess)
+    return 5 * n_rows + factor_cost(target.problem.layout) < 3000
 
 
 def first_schedule(target: Target) -> Schedule:
     """The moves to try before anything is known about mixing."""
-    if target.n_parameters == 0:
-        return Schedule(sweeps=1, joint=False, jumps=0, walks=0)
-    return Schedule(sweeps=1, joint=False, jumps=1, walks=1)
+    moves = min(target.n_parameters, 1)
+    two_steps = _is_small(target) and not target.normal_response
+    return Schedule(sweeps=1, jumps=moves, walks=moves, largest_step=1.1 if two_steps else 2.2)
 
 
 def summarise(chain: Chain, draws: Floats) -> Floats:
@@ -89,8 +85,9 @@ def refit(chains: Sequence[Chain], window: Floats) -> None:
     t = window[..., N_STATISTICS : N_STATISTICS + target.n_parameters]
     guide = guide._replace(**_refit_parameters(guide, t.reshape(n_chains * length, -1)))
     if not target.normal_response:
-        stand_in = _refit_rows(chains, n_chains * length)
+        stand_in, predictor = _refit_rows(chains, n_chains * length)
         guide = target.approximate(stand_in, guide.mixing, guide.margins)
+        target.follow_dispersions(guide, predictor)
     schedule = _reschedule(target, chains[0].schedule, window)
     sizes = np.exp(np.median([np.log(chain.work.sizes) for chain in chains], axis=0))
     for chain in chains:
@@ -98,15 +95,18 @@ def refit(chains: Sequence[Chain], window: Floats) -> None:
         chain.retune(guide, schedule)
 
 
-def _refit_rows(chains: Sequence[Chain], count: int) -> StandIn:
-    """Regress each row's score on its predictor: the best quadratic over the posterior."""
+def _refit_rows(chains: Sequence[Chain], count: int) -> tuple[StandIn, Floats]:
+    """Regress each row's score on its predictor: the best quadratic over the posterior.
+
+    Also return the mean predictor.
+    """
     old, centre = chains[0].guide.rows, chains[0].work.moments[0]
     deviation, square, score, product = sum(chain.work.moments[1:] for chain in chains) / count
     variance = square - deviation**2
     varied = variance > 1e-10 * square
     slope = (score * deviation - product) / np.where(varied, variance, 1.0)
     weight = np.maximum(np.where(varied, slope, old.weight), LEAST_WEIGHT)
-    return StandIn(weight, centre + deviation + score / weight)
+    return StandIn(weight, centre + deviation + score / weight), centre + deviation
 
 
 def _refit_parameters(guide: Approximation, t: Floats) -> dict[str, Floats]:
@@ -140,4 +140,8 @@ def _reschedule(target: Target, schedule: Schedule, window: Floats) -> Schedule:
         return schedule
     persistence = _persistence(window[..., N_STATISTICS:])
     sweeps = schedule.sweeps * math.log(_WANTED_CORRELATION) / math.log(persistence)
+    if schedule.jumps:
+        landed = window[..., PARAMETER_ACCEPTANCE].mean()
+        enough = landed > 0.8 and sweeps < 1 and not _is_small(target)
+        schedule = schedule._replace(walks=0 if enough else 1 if landed > 0.35 else 3)
     return schedule._replace(sweeps=min(math.ceil(sweeps), 3 * schedule.sweeps, _MOST_SWEEPS))

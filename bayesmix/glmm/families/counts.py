@@ -1,6 +1,5 @@
 """Counts without an upper limit: Poisson and negative binomial."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
