@@ -24,7 +24,7 @@ def load(path: str | PathLike[str]) -> Fit:
     if stored.kind not in _MODELS:
         raise InputError(
             f"{path} holds a model of kind {stored.kind!r}, which this bayesmix does not have. "
-            "Upgrade: pip install -U bayesmix"
+            "Install a newer release."
         )
     module, name = _MODELS[stored.kind]
     model_class = getattr(import_module(module), name)

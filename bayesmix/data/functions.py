@@ -1,5 +1,6 @@
 """Every function that a formula may call. Their Python signatures are the ones users see."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -32,7 +33,7 @@ def _summary(function: Callable[[Floats], Any], scope: Scope, /, x: Value) -> Va
     return scope.frozen(lambda: float(function(scope.finite_column(x))))
 
 
-def _log(scope: Scope, /, x: Value, base: Value = np.e) -> Value:
+def _log(scope: Scope, /, x: Value, base: Value = math.e) -> Value:
     return np.asarray(np.log(scope.numbers(x)) / np.log(scope.numbers(base)))
 
 

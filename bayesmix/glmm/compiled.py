@@ -11,10 +11,10 @@ from bayesmix.glmm.structure import Parts
 from bayesmix.steps.latent import EffectTerm, LatentModel
 
 
-def _sections(parts: Parts) -> Floats:
+def _sections(parts: Parts) -> list[int]:
     """Where the SDs, partial correlations and family's dispersions end among the parameters."""
     counts = [len(parts.names.parameters.get(name, ())) for name in ("sd", "cor")]
-    return np.cumsum([*counts, len(parts.family.dispersions)])
+    return list(np.cumsum([*counts, len(parts.family.dispersions)]))
 
 
 def _gap_sums(parts: Parts) -> Floats:

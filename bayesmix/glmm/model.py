@@ -14,12 +14,13 @@ from bayesmix.errors import InputError, warn
 from bayesmix.glmm import identification, sampling
 from bayesmix.glmm.families import make_family
 from bayesmix.glmm.families.base import Coding
+from bayesmix.glmm.fit import GLMMFit
 from bayesmix.glmm.naming import Names
 from bayesmix.glmm.prediction import Predictions
 from bayesmix.glmm.priors import choose_priors
 from bayesmix.glmm.structure import Parts
 from bayesmix.results.display import describe_html, describe_text
-from bayesmix.results.fit import Fit, finish_fit
+from bayesmix.results.fit import finish_fit
 from bayesmix.results.prediction import simulate_responses
 from bayesmix.results.protocol import Description, Effects, EffectVariable, Observed, Section
 from bayesmix.steps.latent import UnsupportedError
@@ -57,7 +58,7 @@ class GLMM:
     """
 
     kind: ClassVar[str] = "glmm"
-    fit_class: ClassVar[type[Fit]] = Fit
+    fit_class: ClassVar[type[GLMMFit]] = GLMMFit
 
     def __init__(
         self,
@@ -124,7 +125,7 @@ class GLMM:
         *,
         store_effects: bool = True,
         thin_effects: int = 1,
-    ) -> Fit:
+    ) -> GLMMFit:
         """Draw from the exact posterior.
 
         Parameters
@@ -244,6 +245,7 @@ class GLMM:
             values=family.values,
             trials=family.trials if family.kind == "binomial" else None,
             categories=family.categories,
+            scores=family.scores.tolist(),
             groups={
                 term.group: pd.Categorical.from_codes(rows.codes, pd.Index(term.level_labels))
                 for term, rows in zip(design.groups, design.rows.groups, strict=True)

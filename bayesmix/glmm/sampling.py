@@ -43,7 +43,7 @@ def sample_compiled(parts: Parts, options: SamplingOptions, rng: np.random.Gener
         kept = {name: values[:, options.effect_draws] for name, values in named.items()}
         numbers = np.arange(options.draws)[options.effect_draws]
         thinned, effects = parts.dataset(kept, effects).assign_coords(draw=numbers), []
-    statistics = {
+    statistics: dict[str, tuple[tuple[str, str], np.ndarray]] = {
         name: (("chain", "draw"), draws.statistics[..., j].astype(kind))
         for j, (name, kind) in enumerate(STATISTICS.items())
     }

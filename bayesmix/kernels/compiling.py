@@ -35,8 +35,9 @@ def _cache_folder() -> str | None:
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(path.read_bytes())
-    homes = [os.environ.get("NUMBA_CACHE_DIR"), platformdirs.user_cache_dir()]
-    for home in [*filter(None, homes), Path(__file__).with_name("__pycache__")]:
+    beside = str(Path(__file__).with_name("__pycache__"))
+    homes = [os.environ.get("NUMBA_CACHE_DIR"), platformdirs.user_cache_dir(), beside]
+    for home in filter(None, homes):
         folder = Path(home, "bayesmix", digest.hexdigest()[:16])
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -111,7 +112,7 @@ class Callback:
     def machine_code(self) -> str:
         """The assembly generated for this processor."""
         compiler = numba.cfunc(self._signature, fastmath=_REORDER, error_model="numpy")
-        return str(compiler(self._function)._library.get_asm_str())
+        return str(cast(Any, compiler(self._function))._library.get_asm_str())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _find_callback, (self._function.__module__, self._function.__name__)

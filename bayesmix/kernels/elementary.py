@@ -4,6 +4,7 @@ Each is accurate to a few units in the last place of a double.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -29,7 +30,7 @@ _ERFCX_PIVOT = 3.75
 def _erfcx_series() -> np.ndarray:
     """(1 + 2x) erfcx(x) is smooth in (x - 3.75)/(x + 3.75): Shepherd and Laframboise, 1981."""
 
-    def smooth(t: np.ndarray) -> np.ndarray:
+    def smooth(t: Any) -> Any:
         x = _ERFCX_PIVOT * (1 + t) / (1 - t)
         return np.asarray((1 + 2 * x) * special.erfcx(x))
 

@@ -105,11 +105,12 @@ def rootogram(observed: Observed, replicates: Replicates) -> Picture:
 
 
 def category_counts(observed: Observed, replicates: Replicates) -> Picture:
-    first = 0 if observed.kind == "binary" else 1
     labels = list(observed.categories) or ["0", "1"]
-    values = first + np.arange(len(labels), dtype=np.float64)
-    actual = np.array([np.sum(replicates.observed == value) for value in values])
-    tallies = np.transpose([np.sum(replicates.simulated == value, axis=1) for value in values])
+    values = np.arange(len(labels), dtype=np.float64)
+    actual = np.array([np.sum(replicates.observed == score) for score in observed.scores])
+    tallies = np.transpose(
+        [np.sum(replicates.simulated == score, axis=1) for score in observed.scores]
+    )
     figure, axes = canvas.new_axes(observed.name, "Rows")
     _bars(axes, values, 0.7, actual, tallies)
     step = -(-len(labels) // 15)

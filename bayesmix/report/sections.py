@@ -172,7 +172,7 @@ def _loo(checks: RowChecks, observed: Observed, scope: str, rng: np.random.Gener
 def _response_text(observed: Observed, row: int) -> str:
     value = observed.values[row]
     if len(observed.categories):
-        return observed.categories[int(value) - (observed.kind == "ordinal")]
+        return observed.categories[list(observed.scores).index(value)]
     if observed.trials is not None:
         return f"{value:,.0f} of {observed.trials[row]:,.0f}"
     return f"{value:.6g}" if observed.kind == "continuous" else f"{value:,.0f}"

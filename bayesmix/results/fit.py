@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,7 @@ from bayesmix.results.draws import (
 from bayesmix.results.protocol import Description, Effects, Model
 
 THINNED = "posterior_thinned"
-_LIBRARIES = ("bayesmix", "numpy", "scipy", "pandas", "formulaic", "numba", "pymc", "nutpie")
+_LIBRARIES = ("bayesmix", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie")
 
 
 class Fit:
@@ -195,6 +195,9 @@ class Fit:
         )
 
 
+SomeFit = TypeVar("SomeFit", bound=Fit)
+
+
 def finish_fit(
     model: Model,
     *,
@@ -206,8 +209,8 @@ def finish_fit(
     seconds: float,
     notes: Sequence[str] = (),
     thinned: xr.Dataset | None = None,
-    fit_class: type[Fit] = Fit,
-) -> Fit:
+    fit_class: type[SomeFit] = Fit,  # type: ignore[assignment]
+) -> SomeFit:
     """Assemble a sampler's output into a fit, and warn if it has not converged.
 
     `thinned` holds every variable at every k-th draw, when `posterior` lacks the group effects.

@@ -36,7 +36,7 @@ def expected_responses(
     predictive = _predictive(model, draws, new, effects, rng)
     values = np.empty((len(predictive.index), len(INTERVAL_COLUMNS)))
     for rows in blocks(len(values), count_draws(draws), "Predicting", progress):
-        values[rows] = summarise(predictive.mean(rows), prob)
+        values[rows] = summarise(predictive.expected(rows), prob)
     table = pd.DataFrame(values, index=predictive.index, columns=INTERVAL_COLUMNS)
     table.attrs.update(effects=effects, prob=prob)
     return table
@@ -95,6 +95,14 @@ def row_labels(index: pd.Index) -> pd.Index:
     return index.to_flat_index().rename("row")
 
 
+def check_effects(effects: object) -> None:
+    if not isinstance(effects, str) or effects not in get_args(Effects):
+        raise InputError(
+            'effects must be "include" (each group\'s own), "zero" (a typical group) or '
+            f'"average" (the mean over groups), not {effects!r}.'
+        )
+
+
 def _predictive(
     model: Model,
     draws: xr.Dataset,
@@ -102,11 +110,7 @@ def _predictive(
     effects: Effects,
     rng: np.random.Generator,
 ) -> Predictive:
-    if not isinstance(effects, str) or effects not in get_args(Effects):
-        raise InputError(
-            'effects must be "include" (each group\'s own), "zero" (a typical group) or '
-            f'"average" (the mean over groups), not {effects!r}.'
-        )
+    check_effects(effects)
     return model.predictive(draws, new, effects, rng)
 
 

@@ -43,11 +43,13 @@ class Observed:
     name: str
     kind: Literal["continuous", "count", "binary", "binomial", "ordinal"]
     values: Floats
-    """Binary: 0 or 1. Binomial: successes. Ordinal: the category's position, from 1."""
+    """Binary: 0 or 1. Binomial: successes. Ordinal: the category's score."""
     trials: Floats | None = None
     categories: Sequence[str] = ()
     """Labels of the values of a binary or ordinal response, in order."""
-    groups: Mapping[str, pd.Categorical] = field(default_factory=dict)
+    scores: Sequence[float] = (0.0, 1.0)
+    """The value that stands for each of those categories."""
+    groups: Mapping[str, "pd.Categorical[Any]"] = field(default_factory=dict)
     """Each row's level of each grouping factor."""
 
 
@@ -82,6 +84,9 @@ class Predictive(Protocol):
 
     @property
     def index(self) -> pd.Index: ...
+
+    def expected(self, rows: Integers) -> Floats:
+        """What `predict` reports: the mean, or for a binomial response that of one trial."""
 
     def mean(self, rows: Integers) -> Floats:
         """Expected response, on the scale of `simulate`."""

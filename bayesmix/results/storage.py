@@ -110,7 +110,7 @@ def _check_version(source: Path) -> None:
     if version != FORMAT_VERSION:
         raise InputError(
             f"{source} has format version {version}, but this bayesmix reads version "
-            f"{FORMAT_VERSION}. If a newer bayesmix wrote it, upgrade: pip install -U bayesmix"
+            f"{FORMAT_VERSION}. If a newer bayesmix wrote it, upgrade this one."
         )
 
 

@@ -39,17 +39,17 @@ def laplace_approximation(target: Target) -> Approximation:
         margins[0] += step
         if np.abs(step).max(initial=0.0) < 0.15:
             break
-    guide = chain.guide._replace(**describe_spread(margins[0], _curvature_spread(chain)))
+    guide = with_spread(chain.guide, margins[0], _curvature_spread(chain))
     if not target.normal_response:
         target.follow_dispersions(guide, predictor)
     return guide
 
 
-def describe_spread(mean: Floats, covariance: Floats) -> dict[str, Floats]:
-    """The `mixing` and `margins` that make t standard normal for normal parameters."""
+def with_spread(guide: Approximation, mean: Floats, covariance: Floats) -> Approximation:
+    """Set `mixing` and `margins` so that t is standard normal for these normal parameters."""
     sd = np.sqrt(np.diag(covariance))
     mixing = np.ascontiguousarray(np.linalg.cholesky(covariance / np.outer(sd, sd)))
-    return {"mixing": mixing, "margins": np.array([mean, sd, np.zeros(len(sd))])}
+    return guide._replace(mixing=mixing, margins=np.array([mean, sd, np.zeros(len(sd))]))
 
 
 def _evaluate(chain: Chain, t: Floats) -> float:

@@ -13,6 +13,7 @@ from bayesmix.compat import ChainStep
 from bayesmix.errors import InputError, warn
 from bayesmix.steps.conditional import ConditionalDensity
 from bayesmix.steps.general import GeneralTransition
+from bayesmix.steps.latent import UnsupportedError
 from bayesmix.steps.protocol import STATISTICS, Point, Structure, Transition
 
 # PyMC renames NUTS's statistics to ours when it builds the result, overwriting one with the
@@ -119,5 +120,11 @@ def _choose_transition(
                 "effects, with the other variables left to NUTS."
             )
         elif set(block) == set(model.value_vars):
-            return structure.transition()
+            try:
+                return structure.transition()
+            except UnsupportedError as reason:
+                warn(
+                    f"The compiled kernel cannot take this model, because {reason}. "
+                    "LaplaceProposal uses its slower general route."
+                )
     return GeneralTransition(ConditionalDensity(model, block, compile_kwargs))

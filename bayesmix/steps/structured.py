@@ -58,14 +58,18 @@ class CompiledTransition:
             flat = np.concatenate([np.empty(0), *(part.ravel() for part in effects)])
             chain.set_state(free, target.unknowns(flat, coefficients))
         draw = self._tune() if tune else chain.advance(1)
-        unknowns = chain.point.unknowns
-        self._last = self._coding.to_point(
-            target.coefficients(unknowns[target.n_effects :]),
-            chain.free,
-            target.split_effects(unknowns[target.effect_position]),
-        )
+        self._last = self.current_point()
         statistics = dict(zip(STATISTICS, draw[0, :N_STATISTICS].tolist(), strict=True))
         return point | {name: value.copy() for name, value in self._last.items()}, statistics
+
+    def current_point(self) -> Point:
+        """Where the chain stands, as the values of PyMC's variables."""
+        target, unknowns = self._target, self._chain.point.unknowns
+        return self._coding.to_point(
+            target.coefficients(unknowns[target.n_effects :]),
+            self._chain.free,
+            target.split_effects(unknowns[target.effect_position]),
+        )
 
     def _tune(self) -> Floats:
         chain, length = self._chain, _WINDOWS[min(self._windows_done, len(_WINDOWS) - 1)]

@@ -154,8 +154,8 @@ class Target:
         for (a, b), places in self._pairs.items():
             sums = np.bincount(places, weight * rows.loading[a] * rows.loading[b])
             matrix[: len(sums)] += sums
-        for column, places in zip(rows.fixed, self._coefficient_rows, strict=True):
-            matrix[places] = self._project(weight * column)[: len(places)]
+        for column, row in zip(rows.fixed, self._coefficient_rows, strict=True):
+            matrix[row] = self._project(weight * column)[: len(row)]
         gap = stand_in.target - rows.offset
         linear, squares = self._project(weight * gap), float((weight * gap) @ gap)
         tilts = np.zeros((self.n_parameters - self.problem.first_dispersion + 1, self.n_unknowns))
@@ -215,7 +215,7 @@ def _row_order(terms: Sequence[EffectTerm], n_rows: int) -> Indices:
     if terms:
         order = np.argsort(max(terms, key=lambda term: term.n_levels).codes, kind="stable")
     every = np.arange(n_rows)
-    return order[np.argsort(every // _SHUFFLED_RUN + (every * (math.sqrt(5) - 1) / 2) % 1)]
+    return order.take(np.argsort(every // _SHUFFLED_RUN + (every * (math.sqrt(5) - 1) / 2) % 1))
 
 
 def _orthogonal_basis(fixed: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -11,13 +12,15 @@ from bayesmix.kernels.layout import factor_cost
 from bayesmix.kernels.moves import PARAMETER_ACCEPTANCE, Schedule
 from bayesmix.kernels.rows import StandIn
 from bayesmix.steps.chain import N_STATISTICS, Chain, to_free
-from bayesmix.steps.laplace import LEAST_WEIGHT, describe_spread
+from bayesmix.steps.laplace import LEAST_WEIGHT, with_spread
 from bayesmix.steps.target import Target
 
 _WINDOW_SHARES = (0.04, 0.08, 0.14, 0.24, 0.4, 0.64, 1.0)
 # With this correlation between draws, 4,000 of them are worth about 1,500.
 _WANTED_CORRELATION = 0.45
 _MOST_SWEEPS = 24
+# Jumps alone can stick in a tail, so walks are dropped only where they cost a millisecond.
+_DEAR_FACTOR = 1e6
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 _BENT = np.hypot(BEND, _NODES) - BEND
@@ -83,7 +86,7 @@ def refit(chains: Sequence[Chain], window: Floats) -> None:
     if length < 5:
         return
     t = window[..., N_STATISTICS : N_STATISTICS + target.n_parameters]
-    guide = guide._replace(**_refit_parameters(guide, t.reshape(n_chains * length, -1)))
+    guide = _refit_parameters(guide, t.reshape(n_chains * length, -1))
     if not target.normal_response:
         stand_in, predictor = _refit_rows(chains, n_chains * length)
         guide = target.approximate(stand_in, guide.mixing, guide.margins)
@@ -101,7 +104,8 @@ def _refit_rows(chains: Sequence[Chain], count: int) -> tuple[StandIn, Floats]:
     Also return the mean predictor.
     """
     old, centre = chains[0].guide.rows, chains[0].work.moments[0]
-    deviation, square, score, product = sum(chain.work.moments[1:] for chain in chains) / count
+    sums = reduce(np.add, (chain.work.moments[1:] for chain in chains))
+    deviation, square, score, product = sums / count
     variance = square - deviation**2
     varied = variance > 1e-10 * square
     slope = (score * deviation - product) / np.where(varied, variance, 1.0)
@@ -109,7 +113,7 @@ def _refit_rows(chains: Sequence[Chain], count: int) -> tuple[StandIn, Floats]:
     return StandIn(weight, centre + deviation + score / weight), centre + deviation
 
 
-def _refit_parameters(guide: Approximation, t: Floats) -> dict[str, Floats]:
+def _refit_parameters(guide: Approximation, t: Floats) -> Approximation:
     """Match the mean, covariance and skewness of the draws, leaning on the last fit."""
     count, k = t.shape
     free = to_free(guide, t)
@@ -117,13 +121,13 @@ def _refit_parameters(guide: Approximation, t: Floats) -> dict[str, Floats]:
     deviation = free - mean
     root, lean = guide.mixing * guide.margins[1][:, None], 3 * k + 10
     covariance = (deviation.T @ deviation + lean * root @ root.T) / (count + lean)
-    spread = describe_spread(mean, covariance)
-    sd = spread["margins"][1]
+    guide = with_spread(guide, mean, covariance)
+    sd = guide.margins[1]
     # Skew over slope is about the skewness that it causes.
     ratio = np.clip(((deviation / sd) ** 3).sum(axis=0) / (count + 50), -0.75, 0.75)
     slope = sd / np.sqrt(1 + ratio**2 * _BENT_VARIANCE)
-    spread["margins"] = np.array([mean - ratio * slope * _BENT_MEAN, slope, ratio * slope])
-    return spread
+    guide.margins[:] = mean - ratio * slope * _BENT_MEAN, slope, ratio * slope
+    return guide
 
 
 def _persistence(series: Floats) -> float:
@@ -142,6 +146,6 @@ def _reschedule(target: Target, schedule: Schedule, window: Floats) -> Schedule:
     sweeps = schedule.sweeps * math.log(_WANTED_CORRELATION) / math.log(persistence)
     if schedule.jumps:
         landed = window[..., PARAMETER_ACCEPTANCE].mean()
-        enough = landed > 0.8 and sweeps < 1 and not _is_small(target)
+        enough = landed > 0.8 and sweeps < 1 and factor_cost(target.problem.layout) > _DEAR_FACTOR
         schedule = schedule._replace(walks=0 if enough else 1 if landed > 0.35 else 3)
     return schedule._replace(sweeps=min(math.ceil(sweeps), 3 * schedule.sweeps, _MOST_SWEEPS))

@@ -172,7 +172,7 @@ def test_a_misspelt_path(read, tmp_path):
 
 def test_an_absent_library_names_its_extra(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(InputError, match=r"bayesmix\[stats\]"):
+    with pytest.raises(InputError, match=r"\.\[stats\]"):
         read("", "data.sav")
 
 

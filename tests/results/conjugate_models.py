@@ -94,6 +94,8 @@ class Rows:
     def mean(self, rows):
         return self.means[:, self.codes[rows]].astype(float)
 
+    expected = mean
+
     def variance(self, rows):
         mean = self.mean(rows)
         if self.family == "gaussian":

@@ -12,5 +12,6 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f'this format needs the package {module}. Run: pip install "bayesmix[{extra}]"'
+            f"this format needs the package {module}. In the bayesmix folder, run: "
+            f'pip install ".[{extra}]"'
         ) from error

@@ -15,6 +15,8 @@ from bayesmix.errors import InputError
 from bayesmix.glmm.families.links import LINKS
 from bayesmix.steps.latent import Likelihood
 
+Kind = Literal["continuous", "count", "binary", "binomial", "ordinal"]
+
 
 @dataclass(frozen=True)
 class Dispersion:
@@ -53,11 +55,11 @@ class Family(ABC):
     aliases: ClassVar[tuple[str, ...]] = ()
     links: ClassVar[tuple[str, ...]]
     """The first is the default."""
-    kind: Literal["continuous", "count", "binary", "binomial", "ordinal"]
+    kind: Kind
 
     categories: Sequence[str] = ()
-    scores: Floats | None = None
-    """The number that stands for each of the categories of an ordinal response."""
+    scores: Floats = np.array([0.0, 1.0])
+    """The number that stands for each of the categories."""
     thresholds: Sequence[str] = ()
     """Labels of ordered thresholds, which take the intercept's place."""
     dispersions: Sequence[Dispersion] = ()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from bayesmix.data.frames import select_columns
 from bayesmix.data.missing import on_complete_rows
 from bayesmix.data.syntax import column_names
 from bayesmix.errors import InputError
-from bayesmix.glmm.families.base import Coding, Family, Given
+from bayesmix.glmm.families.base import Coding, Family, Given, Kind
 from bayesmix.glmm.families.links import log_tails, symbolic_log_tails
 from bayesmix.kernels.compiling import inlined
 from bayesmix.kernels.elementary import exp
@@ -65,9 +65,9 @@ class Bernoulli(Family):
     """An event or its absence: 0 and 1, false and true, or two labels."""
 
     name = "bernoulli"
-    aliases = ("binary",)
+    aliases: ClassVar[tuple[str, ...]] = ("binary",)
     links = ("logit", "probit", "cloglog")
-    kind = "binary"
+    kind: Kind = "binary"
 
     def _read(self, coding: Coding) -> Floats:
         column = self._single_column()
@@ -81,7 +81,7 @@ class Bernoulli(Family):
                 )
             labels.sort(key=lambda label: label == named[0])
         self.categories = [str(label) for label in labels]
-        return (column == labels[1]).to_numpy(float)
+        return np.asarray(column == labels[1], float)
 
     def _two_labels(self, column: "pd.Series[Any]") -> list[Any]:
         """The absence, then the event: the later of two in declared or sorted order."""
@@ -106,7 +106,10 @@ class Bernoulli(Family):
 
     def facts(self) -> dict[str, str]:
         if not self.categories:
-            return {"Event": f"{self.response.columns[0].name}, out of {self.trials.sum():,.0f}"}
+            events, trials = self.values.sum(), self.trials.sum()
+            return {
+                "Events": f"{self.response.columns[0].name}, {events:,.0f} in {trials:,.0f} trials"
+            }
         other, event = self.categories
         return {"Event": f"{self.response.text} is {event}, rather than {other}"}
 

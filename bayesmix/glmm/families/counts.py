@@ -91,7 +91,7 @@ class Poisson(Family):
         return special.gammaincc(values + 1, self.mean(given))
 
     def sides(self, fixed: Floats) -> tuple[Floats, Floats]:
-        return fixed, 0.5 * (self.values > 0)
+        return fixed, np.where(self.values > 0, 0.5, 0.0)
 
 
 class NegativeBinomial(Poisson):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -52,7 +52,7 @@ class Gaussian(Family):
     """Normal errors with SD `sigma`."""
 
     name = "gaussian"
-    aliases = ("normal",)
+    aliases: ClassVar[tuple[str, ...]] = ("normal",)
     links = ("identity",)
     kind = "continuous"
 
@@ -64,8 +64,8 @@ class Gaussian(Family):
                 "so there is no variation to model."
             )
         self.scale = float(np.std(values, ddof=1))
-        sigma = Dispersion("sigma", Prior("HalfNormal", (2.5 * self.scale,)), 0.5 * self.scale)
-        self.dispersions = [sigma]
+        prior = Prior("HalfNormal", (float(f"{2.5 * self.scale:.3g}"),))
+        self.dispersions = [Dispersion("sigma", prior, 0.5 * self.scale)]
         return values
 
     def likelihood(self) -> Likelihood:

@@ -2,12 +2,14 @@
 
 import itertools
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats, Integers
+from bayesmix.data.factors import level_label
 from bayesmix.errors import InputError, warn
 from bayesmix.glmm.families.base import Coding, Family, Given
 from bayesmix.glmm.families.links import log_tails, symbolic_log_tails
@@ -86,12 +88,15 @@ class Cumulative(Family):
     aliases = ("ordinal",)
     links = ("logit", "probit", "cloglog")
     kind = "ordinal"
-    scores: Floats
 
     def _read(self, coding: Coding) -> Floats:
         column = self._single_column()
         declared = self._order(column, coding)
-        codes = declared.get_indexer(pd.Index(column.astype(object)))
+        found, present = pd.factorize(column)
+        labels = pd.Index([level_label(label) for label in declared])
+        if not labels.is_unique:
+            raise InputError(f"categories repeats a label: {declared.tolist()}.")
+        codes = labels.get_indexer(pd.Index([level_label(value) for value in present]))[found]
         self._require(column, codes >= 0, f"one of the categories {declared.tolist()}")
         used, self.codes = np.unique(codes, return_inverse=True)
         if not 2 <= len(used) <= _MOST_CATEGORIES:
@@ -104,16 +109,19 @@ class Cumulative(Family):
             warn(f"No row of {column.name} is in the categories {unused}, so they are left out.")
         kept = declared[used]
         numeric = kept.dtype.kind in "iuf" and kept.is_monotonic_increasing
-        self.scores = kept.to_numpy(float) if numeric else used + 1.0
+        self.scores = np.asarray(kept if numeric else used + 1, float)
         self.categories = [f"{label:.15g}" if numeric else str(label) for label in kept]
         self.thresholds = [f"threshold[{a}|{b}]" for a, b in itertools.pairwise(self.categories)]
         return self.scores[self.codes]
 
-    def _order(self, column: "pd.Series[Any]", coding: Coding) -> "pd.Index[Any]":
+    def _order(self, column: "pd.Series[Any]", coding: Coding) -> Any:
+        """The categories, lowest first, as an index."""
         if coding.categories is not None:
             declared = pd.Index(list(coding.categories))
-            if not declared.is_unique:
-                raise InputError(f"categories repeats a label: {declared.tolist()}.")
+            if column.dtype.kind in "iuf":
+                # From a command line, numbers arrive as text.
+                with suppress(ValueError):
+                    declared = declared.astype(float)
             return declared
         if isinstance(column.dtype, pd.CategoricalDtype):
             declared = column.cat.categories
@@ -142,7 +150,8 @@ class Cumulative(Family):
         edges = np.concatenate([[rough[0] - 2], rough, [rough[-1] + 2]]) - rough[anchor]
         guess = (edges[self.codes] + edges[self.codes + 1]) / 2
         table = np.array([len(rough), anchor], float)
-        return Likelihood(rows, _place_thresholds, self.codes * 1.0, self.trials, table, guess)
+        codes = self.codes.astype(float)
+        return Likelihood(rows, _place_thresholds, codes, self.trials, table, guess)
 
     def observe(self, name: str, predictor: Any, own: Mapping[str, Any]) -> None:
         import pymc as pm

@@ -1,0 +1,45 @@
+"""The results that only a GLMM has."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayesmix.arrays import Seed
+from bayesmix.errors import InputError
+from bayesmix.glmm.families.ordinal import Cumulative
+from bayesmix.results.draws import blocks, count_draws, generator
+from bayesmix.results.fit import Fit
+from bayesmix.results.prediction import check_effects
+from bayesmix.results.protocol import Effects
+
+if TYPE_CHECKING:
+    from bayesmix.glmm.model import GLMM
+
+
+class GLMMFit(Fit):
+    """The posterior of a `GLMM`."""
+
+    model: "GLMM"
+
+    def predict_categories(
+        self, new: pd.DataFrame | None = None, seed: Seed = None, *, effects: Effects = "include"
+    ) -> pd.DataFrame:
+        """Give each row's posterior mean probability of each category of an ordinal response.
+
+        Arguments are those of `predict`.
+        """
+        family, draws = self.model._parts.family, self.prediction_draws
+        if not isinstance(family, Cumulative):
+            raise InputError(
+                f'predict_categories is for family="cumulative". For {family.name}, use predict.'
+            )
+        check_effects(effects)
+        predictions = self.model.predictive(draws, new, effects, generator(seed))
+        chances = np.empty((len(predictions.index), len(family.categories)))
+        for rows in blocks(len(chances), count_draws(draws)):
+            for category in range(chances.shape[1]):
+                chance = partial(family.chance, category=category)
+                chances[rows, category] = predictions.expectation(rows, chance).mean(axis=0)
+        return pd.DataFrame(chances, predictions.index, list(family.categories))

@@ -1,0 +1,1 @@
+"""A package, so that no library that installs its own `tests` can shadow this one."""
