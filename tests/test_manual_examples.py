@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import pymc as pm
+import pytensor
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -41,8 +42,10 @@ def test_examples_run_and_their_fits_converge(page, tmp_path, monkeypatch):
     brief = {"draws": 20, "tune": 20, "chains": 1, "compute_convergence_checks": False}
     monkeypatch.setattr(pm, "sample", partial(pm.sample, **brief))
     namespace = {"__name__": "__main__"}
-    for source in examples(page):
-        exec(compile(source, page, "exec"), namespace)
+    # For so few draws, compiling PyTensor's graphs would take most of the time.
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        for source in examples(page):
+            exec(compile(source, page, "exec"), namespace)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
