@@ -112,7 +112,10 @@ class Prior:
         )
 
     def __str__(self) -> str:
-        return f"{self.name}({', '.join(f'{value:.6g}' for value in self.arguments)})"
+        # A location far from zero needs more digits to be placed within its prior's width.
+        locations = _LAWS[self.name].locations
+        shown = (f"{v:.{12 if key in locations else 6}g}" for key, v in self.keywords.items())
+        return f"{self.name}({', '.join(shown)})"
 
 
 def parse_prior(text: object, label: str) -> Prior:

@@ -116,10 +116,10 @@ def cautions(
             "coefficient. Trust its sign only, or state a prior that you can defend."
         )
     one_per_row_is_noise = family.kind == "binary" or family.link.name == "identity"
-    for term in design.groups:
-        if len(term.levels) == len(family.values) and one_per_row_is_noise:
-            found.append(
-                f"Each level of {term.group} has one row, so its effects cannot be told from "
-                "the response's own noise and the prior decides their SD."
-            )
+    found += [
+        f"Each level of {term.group} has one row, so its effects cannot be told from "
+        "the response's own noise and the prior decides their SD."
+        for term in design.groups
+        if len(term.levels) == len(family.values) and one_per_row_is_noise
+    ]
     return list(dict.fromkeys(found))

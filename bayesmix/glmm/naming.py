@@ -57,8 +57,9 @@ class Names:
         own = [dispersion.name for dispersion in family.dispersions]
         # Thresholds take the intercept's place.
         shown = design.fixed_labels[1:] if family.thresholds else design.fixed_labels
+        taken = [*own, "threshold"] if family.thresholds else own
         every: dict[str, list[str]] = {
-            "beta": [f"`{label}`" if label in own else label for label in shown],
+            "beta": [f"`{label}`" if label in taken else label for label in shown],
             "threshold": list(family.thresholds),
             "sd": [label for term in self.terms for label in term.sds],
             "cor": [label for term in self.terms for label in term.correlations],

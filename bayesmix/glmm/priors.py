@@ -67,19 +67,31 @@ class Priors:
 
 
 class _Stated:
-    """The user's priors, looked up by label or class. Spaces in a key do not matter."""
+    """The user's priors, by label or class. Spaces matter only where they tell labels apart."""
 
-    def __init__(self, priors: object) -> None:
+    def __init__(self, priors: object, names: Names) -> None:
         if not isinstance(priors, Mapping):
             raise InputError('priors must be a dict, such as {"sd": "HalfNormal(2.5)"}.')
         self._priors = {str(key): parse_prior(text, str(key)) for key, text in priors.items()}
         self._offered = list(_CLASSES)
-        self._unused = set(self._priors) - set(_CLASSES)
+        self._labels = {label for labels in names.parameters.values() for label in labels}
+        # A spare class is harmless, unless it may have been meant for a column of that name.
+        self._unused = set(self._priors) - (set(_CLASSES) - self._labels)
+
+    def _spellings(self, key: str) -> list[str]:
+        found = [
+            stated
+            for stated in self._priors
+            if stated == key or (stated not in self._labels and _squeezed(stated) == _squeezed(key))
+        ]
+        if len(found) > 1:
+            raise InputError(f"There are two priors for {key}: {found[0]!r} and {found[1]!r}.")
+        return found
 
     def find(self, *keys: str, correlation: bool = False) -> Prior | None:
         """The prior under the first of these keys that has one."""
         self._offered += keys
-        found = [k for key in keys for k in self._priors if _squeezed(k) == _squeezed(key)]
+        found = [stated for key in keys for stated in self._spellings(key)]
         if not found:
             return None
         self._unused -= set(found)
@@ -95,6 +107,9 @@ class _Stated:
         for key in sorted(self._unused):
             if key == "sigma":
                 warn(f"The {family.name} family has no sigma, so that prior is not used.")
+                continue
+            if key in _CLASSES:
+                warn(f"The prior for the class {key} is not used. For the column, write `{key}`.")
                 continue
             keys = list(dict.fromkeys(self._offered))
             close = difflib.get_close_matches(key, keys, n=1)
@@ -122,14 +137,15 @@ def choose_priors(
     stated: object, design: Design, family: Family, names: Names, columns: Columns
 ) -> Priors:
     """Give every parameter the prior stated for its label, or its class, or a default."""
-    lookup = _Stated(stated)
+    lookup = _Stated(stated, names)
     typical = family.typical_predictor(design.rows.offset)
+    scale = _predictor_scale(family, design.rows.offset)
     labels = names.parameters.get("beta", [])
     slopes = labels[1:] if design.has_intercept and not family.thresholds else labels
     # Without an intercept, the coefficients must also reach the response's level.
-    reach = family.scale if design.has_intercept else math.hypot(family.scale, typical)
+    reach = scale if design.has_intercept else math.hypot(scale, typical)
     beta = [
-        lookup.find(f"`{label}`" if label in (*_CLASSES, "threshold") else label, "beta")
+        lookup.find(f"`{label}`" if label in _CLASSES else label, "beta")
         or _default("Normal", _WIDTH * reach / spread, 0.0)
         for label, spread in zip(slopes, columns.spread[design.has_intercept :], strict=True)
     ]
@@ -139,7 +155,7 @@ def choose_priors(
         if level is None:
             centre[len(labels) - len(slopes) :] = design.rows.fixed[:, 1:].mean(axis=0)
             location = design.rows.offset.mean() if family.thresholds else typical
-            level = _default("Normal", _INTERCEPT_WIDTH * family.scale, float(location))
+            level = _default("Normal", _INTERCEPT_WIDTH * scale, float(location))
         if family.thresholds:
             threshold = level
         else:
@@ -147,7 +163,7 @@ def choose_priors(
     if threshold is not None and threshold.support != (-math.inf, math.inf):
         raise InputError(f"Thresholds need a prior on the whole real line, not {threshold}.")
 
-    sd_reach = family.scale if labels or family.thresholds else reach
+    sd_reach = scale if design.has_intercept or _spans_constant(design.rows.fixed) else reach
     sd = [
         (lookup.find(label, "sd") or _default("HalfNormal", _WIDTH * sd_reach * unit)).positive(
             label
@@ -155,10 +171,27 @@ def choose_priors(
         for term, rows in zip(names.terms, design.rows.groups, strict=True)
         for label, unit in zip(term.sds, effect_units(rows), strict=True)
     ]
-    own = {d.name: (lookup.find(d.name) or d.prior).positive(d.name) for d in family.dispersions}
+    own = {dispersion.name: dispersion.prior for dispersion in family.dispersions}
+    if "sigma" in own:
+        own["sigma"] = Prior("HalfNormal", (_WIDTH * scale,))
+    own = {name: (lookup.find(name) or prior).positive(name) for name, prior in own.items()}
     concentration = [_concentration(lookup, term) for term in names.terms]
     lookup.check_all_used(family)
     return Priors(beta, threshold, centre, sd, concentration, own)
+
+
+def _predictor_scale(family: Family, offset: Floats) -> float:
+    """The size of a large change in the predictor, once the offset has done its part."""
+    if family.link.name != "identity" or not offset.any():
+        return family.scale
+    spread = float(np.std(family.values - offset, ddof=1))
+    return spread if spread > 1e-10 * family.scale else family.scale
+
+
+def _spans_constant(fixed: Floats) -> bool:
+    """Whether these columns can stand in for an intercept, as a factor's levels do."""
+    ones = np.ones(len(fixed))
+    return bool(np.allclose(fixed @ np.linalg.lstsq(fixed, ones, rcond=None)[0], ones))
 
 
 def effect_units(rows: GroupRows) -> Floats:
