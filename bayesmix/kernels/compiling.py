@@ -24,34 +24,37 @@ _COMMON: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Chains in threads share arrays, and would contend for their reference counts.
 _INNER: dict[str, Any] = {**_COMMON, "_nrt": False, "no_cpython_wrapper": True}
 _cache_lock = threading.Lock()
+_HERE = Path(__file__).parent
 
 
 @cache
-def _cache_folder() -> str | None:
+def _cache_folder(folder: Path = _HERE) -> str | None:
     """A writable folder for this exact source, or None if there is none.
 
-    Numba watches only the file of the cached function, not those of its callees.
+    Numba watches only the file of the cached function, not those of its callees. Those
+    are here, or in the function's own `folder`.
     """
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.glob("*.py")):
+    for path in sorted({*_HERE.glob("*.py"), *folder.glob("*.py")}):
         digest.update(path.read_bytes())
-    beside = str(Path(__file__).with_name("__pycache__"))
+    beside = str(_HERE / "__pycache__")
     homes = [os.environ.get("NUMBA_CACHE_DIR"), platformdirs.user_cache_dir(), beside]
     for home in filter(None, homes):
-        folder = Path(home, "bayesmix", digest.hexdigest()[:16])
+        place = Path(home, "bayesmix", digest.hexdigest()[:16])
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            place.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=place).close()
         except OSError:
             continue
-        return str(folder)
+        return str(place)
     return None
 
 
 @contextmanager
-def _caching() -> Iterator[bool]:
+def _caching(function: Callable[..., Any]) -> Iterator[bool]:
     """Point Numba at our folder while a function is declared; say if there is one."""
-    folder, settings = _cache_folder(), cast(Any, numba.config)
+    folder = _cache_folder(Path(function.__code__.co_filename).parent)
+    settings = cast(Any, numba.config)
     with _cache_lock:
         theirs, settings.CACHE_DIR = settings.CACHE_DIR, folder
         try:
@@ -62,7 +65,7 @@ def _caching() -> Iterator[bool]:
 
 def entry(function: Function) -> Function:
     """A kernel that Python calls: cached on disk, and run without the GIL."""
-    with _caching() as cached:
+    with _caching(function) as cached:
         compiler = numba.njit(cache=cached, nogil=True, fastmath=_REORDER, **_COMMON)
         return cast(Function, compiler(function))
 
@@ -92,7 +95,7 @@ class Callback:
 
     @cached_property
     def _compiled(self) -> Any:
-        with _caching() as cached:
+        with _caching(self._function) as cached:
             compiler = numba.cfunc(
                 self._signature, cache=cached, fastmath=_REORDER, error_model="numpy"
             )

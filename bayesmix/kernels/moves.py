@@ -47,7 +47,7 @@ class Workspace(NamedTuple):
 
 
 @inner
-def _chance(log_ratio: float) -> float:
+def chance_of(log_ratio: float) -> float:
     """The probability of accepting. A proposal that cannot be evaluated is rejected."""
     return math.exp(min(log_ratio, 0.0)) if abs(log_ratio) < math.inf else 0.0
 
@@ -81,7 +81,7 @@ def _plan_path(velocity: Floats, step_size: float, rng: np.random.Generator) -> 
 
 
 @inner
-def _propose_parameters(t: Floats, size: float, rng: np.random.Generator) -> float:
+def propose_student(t: Floats, size: float, rng: np.random.Generator) -> float:
     """Move t reversibly for a multivariate Student-t, and return its part of the log ratio.
 
     The Student-t is a normal with a random scale. Draw the scale given t, then turn t
@@ -140,7 +140,7 @@ def advance(
                 _rotate(new.position[k:], work.velocity, angle)
                 evaluate(problem, guide, frame, new, buffers)
                 gained += _kick(work.velocity, new.gradient, angle if left > 1 else 0.5 * angle)
-            chance = _chance(new.remainder[0] - point.remainder[0] - gained)
+            chance = chance_of(new.remainder[0] - point.remainder[0] - gained)
             if rng.random() < chance:
                 set_scaled(point.storage, 1.0, new.storage)
             draw[ACCEPTANCE] += chance / schedule.sweeps
@@ -152,10 +152,10 @@ def advance(
             for move in range(schedule.jumps + schedule.walks):
                 size = 1.0 if move < schedule.jumps else sizes[WALK_SIZE]
                 set_scaled(new.position, 1.0, point.position)
-                correction = _propose_parameters(new.position[:k], size, rng)
+                correction = propose_student(new.position[:k], size, rng)
                 move_frame(problem, guide, new_frame, new.position, buffers)
                 evaluate(problem, guide, new_frame, new, buffers)
-                chance = _chance(new.remainder[0] - point.remainder[0] + correction)
+                chance = chance_of(new.remainder[0] - point.remainder[0] + correction)
                 if rng.random() < chance:
                     set_scaled(point.storage, 1.0, new.storage)
                     set_scaled(frame.storage, 1.0, new_frame.storage)

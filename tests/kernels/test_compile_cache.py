@@ -37,5 +37,5 @@ def test_the_cache_moves_on_from_a_folder_that_cannot_be_written(tmp_path, monke
 
 
 def test_kernels_run_with_no_cache_at_all(monkeypatch):
-    monkeypatch.setattr(compiling, "_cache_folder", lambda: None)
+    monkeypatch.setattr(compiling, "_cache_folder", lambda *_: None)
     assert compiling.entry(lambda x: x + 1)(1) == 2

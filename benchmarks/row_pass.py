@@ -1,0 +1,82 @@
+"""Nanoseconds a row in the sampler's inner pass, beside NumPy's vectorised `exp`."""
+
+import timeit
+from collections.abc import Callable
+from functools import partial
+
+import numba
+import numpy as np
+import pandas as pd
+
+import bayesmix as bmx
+from bayesmix.arrays import Floats
+from bayesmix.glmm.compiled import latent_model
+from bayesmix.kernels.intrinsics import call_function
+from bayesmix.kernels.rows import BLOCK, RowData, StandIn, row_remainder
+from bayesmix.steps.chain import Chain
+from bayesmix.steps.laplace import laplace_approximation
+from bayesmix.steps.target import Target
+from benchmarks.processes import ROOT, write_results
+from benchmarks.tables import markdown_table, number
+
+ROWS = 40 * BLOCK
+CASES = [
+    ("bernoulli", "logit"),
+    ("bernoulli", "probit"),
+    ("poisson", "log"),
+    ("negative_binomial", "log"),
+    ("cumulative", "logit"),
+]
+
+
+@numba.njit
+def _likelihood(rows: RowData, predictor: Floats, shared: Floats, score: Floats) -> None:
+    for i in range(0, ROWS, BLOCK):
+        block = BLOCK, predictor[i:], rows.response[i:], rows.trials[i:], shared, score
+        call_function(rows.likelihood, block)
+
+
+@numba.njit
+def _whole(rows: RowData, stand_in: StandIn, unknowns: Floats, shared: Floats) -> None:
+    row_remainder(rows, stand_in, unknowns, shared, np.zeros_like(unknowns), np.empty((2, BLOCK)))
+
+
+def _nanoseconds(work: Callable[[], object]) -> float:
+    work()
+    return float(np.median(timeit.repeat(work, number=20, repeat=25))) / 20 / ROWS * 1e9
+
+
+def measure(family: str, link: str) -> dict[str, float]:
+    """On synthetic rows, with an intercept, a slope and one group term."""
+    rng = np.random.default_rng(1)
+    y = rng.integers(2 if family == "bernoulli" else 4, size=ROWS)
+    data = pd.DataFrame({"y": y, "x": rng.normal(size=ROWS), "g": np.arange(ROWS) // 20})
+    target = Target(latent_model(bmx.GLMM("y ~ x + (1 | g)", data, family, link)._parts))
+    chain = Chain(target, laplace_approximation(target), rng)
+    chain.scatter()
+    rows, unknowns, shared = target.problem.rows, chain.point.unknowns, chain.frame.shared
+    predictor, out = target.predictor(unknowns), np.empty(ROWS)
+    return {
+        "exp": _nanoseconds(partial(np.exp, predictor, out=out)),
+        "likelihood": _nanoseconds(partial(_likelihood, rows, predictor, shared, out)),
+        "whole": _nanoseconds(partial(_whole, rows, chain.guide.rows, unknowns, shared)),
+    }
+
+
+def main() -> None:
+    results = {", ".join(case): measure(*case) for case in CASES}
+    table = markdown_table(
+        ["Family", "`exp`", "Likelihood and score", "Whole pass", "Whole pass over `exp`"],
+        [
+            [name, *map(number, found.values()), number(found["whole"] / found["exp"], "×")]
+            for name, found in results.items()
+        ],
+    )
+    folder = ROOT / "output" / "benchmarks"
+    folder.mkdir(parents=True, exist_ok=True)
+    write_results(folder, "row_pass", results, table)
+    print(table)
+
+
+if __name__ == "__main__":
+    main()
