@@ -38,7 +38,8 @@ def _likelihood(rows: RowData, predictor: Floats, shared: Floats, score: Floats)
 
 @numba.njit
 def _whole(rows: RowData, stand_in: StandIn, unknowns: Floats, shared: Floats) -> None:
-    row_remainder(rows, stand_in, unknowns, shared, np.zeros_like(unknowns), np.empty((2, BLOCK)))
+    every, gradient = np.array([[0], [ROWS]]), np.zeros_like(unknowns)
+    row_remainder(rows, stand_in, every, unknowns, shared, gradient, np.empty((2, BLOCK)))
 
 
 def _nanoseconds(work: Callable[[], object]) -> float:

@@ -13,6 +13,7 @@ from benchmarks.scaling_cases import INSTEVAL
 from benchmarks.tables import markdown_table, number, verdict
 
 Row = list[str]
+_PAIRS = 5
 
 
 class NotMeasuredError(Exception):
@@ -43,15 +44,21 @@ def at_most(name: str, value: float, required: float, aim: float, unit: str) -> 
 
 
 def tenfold(session: Session) -> list[Row]:
-    small, large = (session.measure("fit", str(n)) for n in (session.rows, 10 * session.rows))
+    """The median over several pairs, since a busy cache can double the larger fit's time."""
+    pairs = [
+        [session.measure("fit", str(n)) for n in (session.rows, 10 * session.rows)]
+        for _ in range(_PAIRS)
+    ]
     sizes = f"{10 * session.rows:,} against {session.rows:,} synthetic rows, 20 a group"
     measures = {"seconds_per_iteration": "Time per iteration", "added_bytes": "Memory added"}
-    if not small["added_bytes"]:
+    if not all(small["added_bytes"] for small, _ in pairs):
         raise NotMeasuredError("the small fit added no measurable memory; raise --rows")
-    return [
-        at_most(f"{name}, {sizes}", large[key] / small[key], 12, 10, "×")
-        for key, name in measures.items()
-    ]
+    rows = []
+    for key, name in measures.items():
+        ratios = sorted(large[key] / small[key] for small, large in pairs)
+        spread = f"from {number(ratios[0], '×')} to {number(ratios[-1], '×')}"
+        rows.append(at_most(f"{name}, {sizes} ({spread})", ratios[_PAIRS // 2], 12, 10, "×"))
+    return rows
 
 
 def insteval(session: Session) -> list[Row]:

@@ -44,8 +44,7 @@ def sample_compiled(parts: Parts, options: SamplingOptions, rng: np.random.Gener
         numbers = np.arange(options.draws)[options.effect_draws]
         thinned, effects = parts.dataset(kept, effects).assign_coords(draw=numbers), []
     statistics: dict[str, tuple[tuple[str, str], np.ndarray]] = {
-        name: (("chain", "draw"), draws.statistics[..., j].astype(kind))
-        for j, (name, kind) in enumerate(STATISTICS.items())
+        name: (("chain", "draw"), draws.statistics[..., j]) for j, name in enumerate(STATISTICS)
     }
     posterior = parts.dataset(named, effects)
     return Sampled(posterior, thinned, xr.Dataset(statistics), "laplace", draws.tune, seconds)

@@ -9,7 +9,7 @@ import math
 from bayesmix.kernels.compiling import inner
 from bayesmix.kernels.elementary import log
 from bayesmix.kernels.intrinsics import by_reference, call_subroutine
-from bayesmix.kernels.layout import Layout
+from bayesmix.kernels.layout import ENTRY, UNKNOWN, Chunk, Layout
 from bayesmix.kernels.vectors import Floats, add_scaled, dot, multiply, set_scaled
 
 # Below these sizes a call to BLAS or LAPACK costs more than it saves.
@@ -134,6 +134,21 @@ def solve_upper(layout: Layout, values: Floats, vector: Floats) -> None:
     multiply(head, diagonal)
     for e in range(len(entries) - 1, -1, -1):
         vector[layout.column[e]] -= entries[e] * vector[layout.row[e]]
+
+
+@inner
+def solve_chunk(layout: Layout, values: Floats, vector: Floats, chunk: Chunk, upper: bool) -> None:
+    """Solve with one independent diagonal block of L, or of L'."""
+    diagonal, entries, _, _ = _parts(layout, values)
+    part = vector[chunk[0, UNKNOWN] : chunk[1, UNKNOWN]]
+    if upper:
+        multiply(part, diagonal[chunk[0, UNKNOWN] :])
+        for e in range(chunk[1, ENTRY] - 1, chunk[0, ENTRY] - 1, -1):
+            vector[layout.column[e]] -= entries[e] * vector[layout.row[e]]
+    else:
+        for e in range(chunk[0, ENTRY], chunk[1, ENTRY]):
+            vector[layout.row[e]] -= entries[e] * vector[layout.column[e]]
+        multiply(part, diagonal[chunk[0, UNKNOWN] :])
 
 
 @inner

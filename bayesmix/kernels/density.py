@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesmix.kernels.cholesky import factorise, solve_lower, solve_upper
+from bayesmix.kernels.cholesky import factorise, solve_chunk, solve_lower, solve_upper
 from bayesmix.kernels.compiling import inner
 from bayesmix.kernels.intrinsics import call_function
-from bayesmix.kernels.layout import Layout
+from bayesmix.kernels.layout import UNKNOWN, Indices, Layout
 from bayesmix.kernels.priors import Covariance, constrain, fill_precisions, log_prior
 from bayesmix.kernels.rows import RowData, StandIn, row_remainder
 from bayesmix.kernels.vectors import Floats, Positions, add_scaled, dot, set_scaled
@@ -51,6 +51,8 @@ class Problem(NamedTuple):
 
     rows: RowData
     layout: Layout
+    chunks: Indices
+    """Each two neighbouring rows are a `Chunk`."""
     priors: PriorTable
     covariance: Covariance
     entries: PriorEntries
@@ -94,6 +96,8 @@ class Point(NamedTuple):
 
     storage: Floats
     remainder: Floats
+    pieces: Floats
+    """The part of the remainder that each chunk's rows make."""
     position: Floats
     gradient: Floats
     """Of the remainder, in z."""
@@ -157,6 +161,41 @@ def evaluate(
         total += value
         add_scaled(of_coefficients, slope, priors.on_coefficients[j])
     if problem.rows.likelihood != 0:
-        total += row_remainder(problem.rows, guide.rows, unknowns, frame.shared, gradient, buffers)
+        for c in range(len(point.pieces)):
+            chunk = problem.chunks[c : c + 2]
+            point.pieces[c] = row_remainder(
+                problem.rows, guide.rows, chunk, unknowns, frame.shared, gradient, buffers
+            )
+            total += point.pieces[c]
     point.remainder[0] = total
     solve_lower(problem.layout, frame.factor, gradient)
+
+
+@inner
+def evaluate_chunk(
+    problem: Problem,
+    guide: Approximation,
+    frame: Frame,
+    old: Point,
+    new: Point,
+    c: int,
+    buffers: Floats,
+) -> None:
+    """`evaluate` for a point whose z differs from an old one's in chunk c alone.
+
+    The gradient is valid in that chunk only.
+    """
+    chunk, k = problem.chunks[c : c + 2], len(frame.parameters)
+    first, last = chunk[0, UNKNOWN], chunk[1, UNKNOWN]
+    unknowns = new.unknowns[first:last]
+    set_scaled(unknowns, 1.0, new.position[k + first :])
+    add_scaled(unknowns, -1.0, old.position[k + first :])
+    solve_chunk(problem.layout, frame.factor, new.unknowns, chunk, True)
+    tilted = dot(unknowns, frame.tilt[first:])
+    add_scaled(unknowns, 1.0, old.unknowns[first:])
+    set_scaled(new.gradient[first:last], -1.0, frame.tilt[first:])
+    new.pieces[c] = row_remainder(
+        problem.rows, guide.rows, chunk, new.unknowns, frame.shared, new.gradient, buffers
+    )
+    new.remainder[0] = old.remainder[0] + (new.pieces[c] - old.pieces[c] - tilted)
+    solve_chunk(problem.layout, frame.factor, new.gradient, chunk, False)

@@ -13,11 +13,17 @@ import numpy as np
 from numba.extending import get_cython_function_address
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spilu
 
 from bayesmix.kernels.vectors import Positions
 
 Indices = NDArray[np.int64]
+
+ROW, UNKNOWN, ENTRY = range(3)
+Chunk = Indices
+"""Some groups that share no row with the rest: where their rows, unknowns and entries of
+the factor begin, and beneath that where they end."""
 
 # Rough nanoseconds for one multiply-add: through an index, and inside LAPACK.
 _INDEXED_COST = 1.2
@@ -81,6 +87,14 @@ def locate(layout: Layout, first: Indices, second: Indices) -> Indices:
     return place
 
 
+def independent_starts(layout: Layout) -> Indices:
+    """The sparse unknowns that are linked to no earlier one, nor is any later one."""
+    reach = np.arange(layout.n_sparse)
+    np.maximum.at(reach, layout.column, layout.row)
+    ends = np.flatnonzero(np.maximum.accumulate(reach) == np.arange(layout.n_sparse))
+    return np.concatenate([[0], ends[:-1] + 1])
+
+
 def plan_factor(
     first: Indices, second: Indices, leading: NDArray[np.bool_], n_coefficients: int
 ) -> tuple[Layout, Indices]:
@@ -112,7 +126,11 @@ def plan_factor(
     if not (leading | in_border).all():
         priority = _minimum_degree(first, second, n_effects)
     position = np.empty(n_effects, np.int64)
-    position[np.lexsort((priority, in_border))] = np.arange(n_effects)
+    # Effects linked to each other stay together, and the largest set of them comes last.
+    links = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(n_effects, n_effects))
+    family = connected_components(links, directed=False)[1]
+    order = np.lexsort((priority, family, np.bincount(family)[family], in_border))
+    position[order] = np.arange(n_effects)
 
     patterns = _fill(position[first], position[second], n_left)
     n_border = n_effects - n_left + n_coefficients

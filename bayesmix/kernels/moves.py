@@ -7,7 +7,16 @@ import numpy as np
 
 from bayesmix.kernels.cholesky import multiply_upper
 from bayesmix.kernels.compiling import entry, inner
-from bayesmix.kernels.density import Approximation, Frame, Point, Problem, evaluate, move_frame
+from bayesmix.kernels.density import (
+    Approximation,
+    Frame,
+    Point,
+    Problem,
+    evaluate,
+    evaluate_chunk,
+    move_frame,
+)
+from bayesmix.kernels.layout import UNKNOWN
 from bayesmix.kernels.rows import record_scores
 from bayesmix.kernels.vectors import Floats, add_scaled, dot, set_scaled
 
@@ -29,9 +38,14 @@ class Schedule(NamedTuple):
     """Each is a Hamiltonian move of the unknowns, then moves of the parameters."""
     jumps: int
     """Proposals of the parameters, in each sweep, that ignore their current values."""
-    walks: int
-    """Proposals that keep part of the current values."""
+    walks: float
+    """Proposals that keep part of the current values. A fraction is the chance of one more."""
     largest_step: float
+    by_chunk: bool = False
+    """Accept each chunk's effects separately, and move coefficients with the parameters.
+
+    Errors then do not add up over the groups, so more of them need no shorter steps.
+    """
 
 
 class Workspace(NamedTuple):
@@ -101,6 +115,46 @@ def propose_student(t: Floats, size: float, rng: np.random.Generator) -> float:
     return 0.5 * (tails - (after - before))
 
 
+@inner
+def _move_unknowns(
+    problem: Problem,
+    guide: Approximation,
+    work: Workspace,
+    chunk: int,
+    rng: np.random.Generator,
+) -> tuple[float, int]:
+    """Move z at fixed t: rotations for the Gaussian, kicks for the remainder.
+
+    A negative `chunk` moves all of z. Return the chance of acceptance, and the steps taken.
+    """
+    (frame, point), new = work.current, work.proposed[1]
+    k, first, last = len(frame.parameters), 0, len(point.unknowns)
+    if chunk >= 0:
+        first, last = problem.chunks[chunk, UNKNOWN], problem.chunks[chunk + 1, UNKNOWN]
+    z, gradient = new.position[k + first : k + last], new.gradient[first:last]
+    velocity = work.velocity[first:last]
+    n_steps, angle = _plan_path(velocity, work.sizes[STEP_SIZE], rng)
+    gained = _kick(velocity, gradient, 0.5 * angle)
+    for left in range(n_steps, 0, -1):
+        _rotate(z, velocity, angle)
+        if chunk >= 0:
+            evaluate_chunk(problem, guide, frame, point, new, chunk, work.buffers)
+        else:
+            evaluate(problem, guide, frame, new, work.buffers)
+        gained += _kick(velocity, gradient, angle if left > 1 else 0.5 * angle)
+    chance = chance_of(new.remainder[0] - point.remainder[0] - gained)
+    if rng.random() >= chance:
+        return chance, n_steps
+    if chunk >= 0:
+        set_scaled(point.position[k + first : k + last], 1.0, z)
+        set_scaled(point.gradient[first:last], 1.0, gradient)
+        set_scaled(point.unknowns[first:last], 1.0, new.unknowns[first:])
+        point.pieces[chunk], point.remainder[0] = new.pieces[chunk], new.remainder[0]
+    else:
+        set_scaled(point.storage, 1.0, new.storage)
+    return chance, n_steps
+
+
 @entry
 def advance(
     problem: Problem,
@@ -132,27 +186,27 @@ def advance(
         draw = draws[row]
         draw[ACCEPTANCE] = draw[N_STEPS] = draw[PARAMETER_ACCEPTANCE] = 0.0
         for _ in range(schedule.sweeps):
-            # Move z at fixed t: rotations for the Gaussian, kicks for the remainder.
             set_scaled(new.storage, 1.0, point.storage)
-            n_steps, angle = _plan_path(work.velocity, sizes[STEP_SIZE], rng)
-            gained = _kick(work.velocity, new.gradient, 0.5 * angle)
-            for left in range(n_steps, 0, -1):
-                _rotate(new.position[k:], work.velocity, angle)
-                evaluate(problem, guide, frame, new, buffers)
-                gained += _kick(work.velocity, new.gradient, angle if left > 1 else 0.5 * angle)
-            chance = chance_of(new.remainder[0] - point.remainder[0] - gained)
-            if rng.random() < chance:
-                set_scaled(point.storage, 1.0, new.storage)
+            chance, n_chunks = 0.0, len(point.pieces) if schedule.by_chunk else 1
+            for chunk in range(n_chunks):
+                one, n_steps = _move_unknowns(
+                    problem, guide, work, chunk if schedule.by_chunk else -1, rng
+                )
+                chance += one / n_chunks
+                draw[N_STEPS] += n_steps / n_chunks
             draw[ACCEPTANCE] += chance / schedule.sweeps
-            draw[N_STEPS] += n_steps
             adapted = sizes[STEP_SIZE] * math.exp(gain * (chance - _TARGET_ACCEPTANCE))
             sizes[STEP_SIZE] = min(adapted, schedule.largest_step)
 
             # Move t at fixed z, which carries the unknowns along and so avoids the funnel.
-            for move in range(schedule.jumps + schedule.walks):
+            for move in range(schedule.jumps + int(schedule.walks + rng.random())):
                 size = 1.0 if move < schedule.jumps else sizes[WALK_SIZE]
                 set_scaled(new.position, 1.0, point.position)
                 correction = propose_student(new.position[:k], size, rng)
+                if schedule.by_chunk:
+                    for j in range(k + problem.layout.n_sparse, len(new.position)):
+                        new.position[j] *= math.sqrt(1 - size * size)
+                        new.position[j] += size * rng.standard_normal()
                 move_frame(problem, guide, new_frame, new.position, buffers)
                 evaluate(problem, guide, new_frame, new, buffers)
                 chance = chance_of(new.remainder[0] - point.remainder[0] + correction)

@@ -7,6 +7,7 @@ from numba import types
 
 from bayesmix.kernels.compiling import Callback, inner
 from bayesmix.kernels.intrinsics import call_function
+from bayesmix.kernels.layout import ROW, Chunk
 from bayesmix.kernels.vectors import Floats, Positions, add_scaled, dot, set_scaled
 
 BLOCK = 512
@@ -80,16 +81,17 @@ def score_block(
 def row_remainder(
     rows: RowData,
     stand_in: StandIn,
+    chunk: Chunk,
     unknowns: Floats,
     shared: Floats,
     gradient: Floats,
     buffers: Floats,
 ) -> float:
-    """Return the log-likelihood less its stand-in, and add its gradient to `gradient`."""
+    """Return a chunk's log-likelihood less its stand-in, and add to its `gradient`."""
     of_coefficients = gradient[len(gradient) - len(rows.fixed) :]
     scale, total = shared[0], 0.0
-    for start in range(0, len(rows.offset), BLOCK):
-        size = min(BLOCK, len(rows.offset) - start)
+    for start in range(chunk[0, ROW], chunk[1, ROW], BLOCK):
+        size = min(BLOCK, chunk[1, ROW] - start)
         predictor, score = buffers[0][:size], buffers[1][:size]
         total += score_block(rows, start, unknowns, shared, predictor, score)
         weight, target = stand_in.weight[start:], stand_in.target[start:]

@@ -13,7 +13,7 @@ from bayesmix.kernels.rows import BLOCK
 from bayesmix.steps.target import Target
 
 N_STATISTICS = 3
-_STILL = Schedule(sweeps=0, jumps=0, walks=0, largest_step=1.0)
+_STILL = Schedule(sweeps=0, jumps=0, walks=0.0, largest_step=1.0)
 
 
 def to_free(guide: Approximation, t: Floats) -> Floats:
@@ -45,7 +45,7 @@ def _state(target: Target) -> tuple[Frame, Point]:
         *_carve(1, k, target.n_shared, n_precisions, size, size, n_values(target.problem.layout))
     )
     frame.precision[-1] = 1.0
-    return frame, Point(*_carve(1, k + size, size, size))
+    return frame, Point(*_carve(1, len(target.problem.chunks) - 1, k + size, size, size))
 
 
 class Chain:

@@ -8,11 +8,7 @@ import numpy as np
 
 Point = dict[str, np.ndarray]
 
-STATISTICS: dict[str, type] = {
-    "acceptance_rate": np.float64,
-    "n_steps": np.int64,
-    "variance_acceptance_rate": np.float64,
-}
+STATISTICS = ("acceptance_rate", "n_steps", "variance_acceptance_rate")
 """Acceptance and length of the Hamiltonian move; acceptance of the move of variances."""
 
 

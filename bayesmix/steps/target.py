@@ -11,7 +11,15 @@ from bayesmix.arrays import Floats
 from bayesmix.data.priors import Prior
 from bayesmix.kernels import priors as laws
 from bayesmix.kernels.density import Approximation, PriorEntries, PriorTable, Problem
-from bayesmix.kernels.layout import Indices, Layout, TooDenseError, locate, n_values, plan_factor
+from bayesmix.kernels.layout import (
+    Indices,
+    Layout,
+    TooDenseError,
+    independent_starts,
+    locate,
+    n_values,
+    plan_factor,
+)
 from bayesmix.kernels.rows import BLOCK, RowData, StandIn
 from bayesmix.steps.latent import EffectTerm, LatentModel, UnsupportedError, constrain
 
@@ -36,7 +44,7 @@ class Target:
         self.n_unknowns = self.n_effects + self.n_coefficients
         layout, self.effect_position = _plan(model.terms, effects, owner, self.n_coefficients)
 
-        order = _row_order(model.terms, len(model.offset))
+        order, chunks = _arrange_rows(model.terms, layout, self.effect_position[effects])
         likelihood = model.likelihood
         self.guess = likelihood.guess[order]
         self.basis = _orthogonal_basis(model.fixed)
@@ -58,6 +66,7 @@ class Target:
         self.problem = Problem(
             rows=rows,
             layout=layout,
+            chunks=chunks,
             priors=priors,
             covariance=_covariance(model.terms),
             entries=self._prior_entries(layout, priors.stand_in),
@@ -206,16 +215,30 @@ def _plan(
         raise UnsupportedError(f"its factors are crossed so widely that {error}") from None
 
 
-def _row_order(terms: Sequence[EffectTerm], n_rows: int) -> Indices:
-    """Keep a level's rows near each other, for the cache, but not adjacent.
+def _arrange_rows(
+    terms: Sequence[EffectTerm], layout: Layout, effects: Indices
+) -> tuple[Indices, Indices]:
+    """Order the rows, and cut them into chunks where the groups are independent.
 
-    Adjacent rows of one level would each wait for the last one's sum to be stored.
+    A level's rows stay near each other, for the cache, but not adjacent: they would each
+    wait for the last one's sum to be stored.
     """
-    order = np.arange(n_rows)
-    if terms:
-        order = np.argsort(max(terms, key=lambda term: term.n_levels).codes, kind="stable")
+    n_rows = effects.shape[1]
     every = np.arange(n_rows)
-    return order.take(np.argsort(every // _SHUFFLED_RUN + (every * (math.sqrt(5) - 1) / 2) % 1))
+    order, runs, chunks = every, every // _SHUFFLED_RUN, np.zeros((1, 3), np.int64)
+    if terms and layout.n_sparse == sum(term.n_levels * term.size for term in terms):
+        order = np.argsort(effects[0], kind="stable")
+        starts = independent_starts(layout)
+        rows = np.searchsorted(effects[0][order], starts)
+        share = rows * max(n_rows // BLOCK, 1) // (n_rows + 1)
+        chosen = np.unique(share, return_index=True)[1]
+        entries = np.searchsorted(layout.column, starts)
+        chunks = np.column_stack([rows, starts, entries])[chosen]
+        runs = runs + np.searchsorted(chunks[:, 0], every, side="right")
+    elif terms:
+        order = np.argsort(max(terms, key=lambda term: term.n_levels).codes, kind="stable")
+    chunks = np.vstack([chunks, [n_rows, layout.n_sparse, len(layout.row)]])
+    return order.take(np.argsort(runs + (every * (math.sqrt(5) - 1) / 2) % 1)), chunks
 
 
 def _orthogonal_basis(fixed: Floats) -> Floats:

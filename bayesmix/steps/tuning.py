@@ -19,8 +19,8 @@ _WINDOW_SHARES = (0.04, 0.08, 0.14, 0.24, 0.4, 0.64, 1.0)
 # With this correlation between draws, 4,000 of them are worth about 1,500.
 _WANTED_CORRELATION = 0.45
 _MOST_SWEEPS = 24
-# Jumps alone can stick in a tail, so walks are dropped only where they cost a millisecond.
-_DEAR_FACTOR = 1e6
+# Rough nanoseconds for a move of the parameters.
+_CHEAP_MOVE, _DEAR_MOVE = 3e3, 2e5
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 _BENT = np.hypot(BEND, _NODES) - BEND
@@ -46,20 +46,19 @@ def gain(length: int) -> float:
     return min(0.5, 2.0 / math.sqrt(length + 1))
 
 
-def _is_small(target: Target) -> bool:
-    """Whether a sweep costs less than storing and checking its draw.
-
-    Judged by size, since with measured times a seed would no longer fix the draws.
-    """
+def _move_cost(target: Target) -> float:
+    """Judged by size, since with measured times a seed would no longer fix the draws."""
     n_rows = 0 if target.normal_response else len(target.guess)
-    return 5 * n_rows + factor_cost(target.problem.layout) < 3000
+    return 5 * n_rows + factor_cost(target.problem.layout)
 
 
 def first_schedule(target: Target) -> Schedule:
     """The moves to try before anything is known about mixing."""
     moves = min(target.n_parameters, 1)
-    two_steps = _is_small(target) and not target.normal_response
-    return Schedule(sweeps=1, jumps=moves, walks=moves, largest_step=1.1 if two_steps else 2.2)
+    # A second step is free where a sweep costs less than storing and checking its draw.
+    two_steps = _move_cost(target) < _CHEAP_MOVE and not target.normal_response
+    by_chunk = len(target.problem.chunks) > 2 and not target.normal_response
+    return Schedule(1, moves, float(moves), 1.1 if two_steps else 2.2, by_chunk)
 
 
 def summarise(chain: Chain, draws: Floats) -> Floats:
@@ -146,6 +145,10 @@ def _reschedule(target: Target, schedule: Schedule, window: Floats) -> Schedule:
     sweeps = schedule.sweeps * math.log(_WANTED_CORRELATION) / math.log(persistence)
     if schedule.jumps:
         landed = window[..., PARAMETER_ACCEPTANCE].mean()
-        enough = landed > 0.8 and sweeps < 1 and factor_cost(target.problem.layout) > _DEAR_FACTOR
-        schedule = schedule._replace(walks=0 if enough else 1 if landed > 0.35 else 3)
+        if schedule.by_chunk and landed < 0.5 and window.shape[1] >= 40:
+            # The coefficients may be what is far from normal, so give them gradients.
+            return schedule._replace(by_chunk=False)
+        # Jumps alone can stick in a tail, so walks are never dropped altogether.
+        enough = landed > 0.8 and sweeps < 1 and _move_cost(target) > _DEAR_MOVE
+        schedule = schedule._replace(walks=0.2 if enough else 1.0 if landed > 0.35 else 3.0)
     return schedule._replace(sweeps=min(math.ceil(sweeps), 3 * schedule.sweeps, _MOST_SWEEPS))

@@ -138,3 +138,24 @@ def test_ctrl_c_stops_every_chain(monkeypatch):
     for thread, _ in list(calls):
         thread.join()
     assert sum(n_draws for _, n_draws in calls) < 1_000_000
+
+
+@pytest.mark.parametrize(
+    ("family", "terms"), [("cumulative", "x + (x | g)"), ("poisson", "x + (1 | g/h)")]
+)
+def test_moving_groups_in_chunks_gives_the_same_posterior(family, terms, monkeypatch):
+    model = model_for(family, terms=terms, n_rows=1100, n_groups=100)
+    schedule, draws = tuning.first_schedule, []
+    for by_chunk in (True, False):
+
+        def fixed(target, *_, by_chunk=by_chunk):
+            assert len(target.problem.chunks) == 3
+            return schedule(target)._replace(by_chunk=by_chunk, walks=1.5)
+
+        monkeypatch.setattr(tuning, "first_schedule", fixed)
+        monkeypatch.setattr(tuning, "_reschedule", fixed)
+        fit = model.fit(draws=2000, seed=1, progress=False)
+        effects = fit.posterior["effects_g"].values
+        some = {f"level {level}": effects[:, :, level, -1] for level in (0, 50, 99)}
+        draws.append(draws_of(fit) | some)
+    assert_same_posterior(*draws)
