@@ -55,9 +55,14 @@ def run_bambi(job: Job, data: pd.DataFrame, seed: int, **lengths: int) -> Run:
         priors["sigma"] = bambi.Prior("HalfNormal", sigma=scale("sigma"))
     formula = re.sub(r"cbind\((\w+), (\w+) - \1\)", r"p(\1, \2)", job["formula"])
     # Bambi names a variable after its term, and PyMC refuses names with a slash.
+    units = {}
     for number, (term, expression) in enumerate(re.findall(r"\b(I\(([^()]*)\))", formula)):
-        data = data.assign(**{f"derived{number}": np.asarray(data.eval(expression))})
-        formula = formula.replace(term, f"derived{number}")
+        name, values = f"derived{number}", np.asarray(data.eval(expression))
+        # On age squared, nutpie's chains stick. In other units the same posterior is easy.
+        units[name] = 100.0 if values.std() > 10 else 1.0
+        priors[name] = bambi.Prior("Normal", mu=0, sigma=scale("beta") * units[name])
+        data = data.assign(**{name: values / units[name]})
+        formula = formula.replace(term, name)
 
     started = perf_counter()
     model = bambi.Model(formula, data, family=job["family"], priors=priors)
@@ -74,7 +79,7 @@ def run_bambi(job: Job, data: pd.DataFrame, seed: int, **lengths: int) -> Run:
     posterior = result["posterior"]
 
     def elements(name: str) -> list[np.ndarray]:
-        values = posterior[name].transpose("chain", "draw", ...).values
+        values = posterior[name].transpose("chain", "draw", ...).values / units.get(name, 1.0)
         return list(np.moveaxis(values.reshape(*values.shape[:2], -1), -1, 0))
 
     # Every program here orders coefficients alike; the check of the posterior would show if not.
