@@ -7,9 +7,12 @@ from bayesmix.errors import BayesmixWarning, ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
     from bayesmix.checks.loo import compare
+    from bayesmix.coxpotts.model import CoxPotts
     from bayesmix.data.tables import read_table
     from bayesmix.glmm.model import GLMM
     from bayesmix.loading import load
+    from bayesmix.primm.model import PRIMM
+    from bayesmix.results.estimate import Estimate
     from bayesmix.results.fit import Fit
     from bayesmix.steps.laplace_proposal import LaplaceProposal
 
@@ -17,8 +20,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "GLMM",
+    "PRIMM",
     "BayesmixWarning",
     "ConvergenceWarning",
+    "CoxPotts",
+    "Estimate",
     "Fit",
     "InputError",
     "LaplaceProposal",
@@ -29,9 +35,12 @@ __all__ = [
 
 # Imported on first use, so that `import bayesmix` loads neither PyMC nor Matplotlib.
 _HOMES = {
+    "CoxPotts": "coxpotts.model",
+    "Estimate": "results.estimate",
     "Fit": "results.fit",
     "GLMM": "glmm.model",
     "LaplaceProposal": "steps.laplace_proposal",
+    "PRIMM": "primm.model",
     "compare": "checks.loo",
     "load": "loading",
     "read_table": "data.tables",

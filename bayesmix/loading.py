@@ -9,7 +9,11 @@ from bayesmix.results.fit import Fit
 from bayesmix.results.storage import read_fit
 
 # A file chooses from this table; it never names a module itself.
-_MODELS = {"glmm": ("bayesmix.glmm.model", "GLMM")}
+_MODELS = {
+    "coxpotts": ("bayesmix.coxpotts.model", "CoxPotts"),
+    "glmm": ("bayesmix.glmm.model", "GLMM"),
+    "primm": ("bayesmix.primm.model", "PRIMM"),
+}
 
 
 def load(path: str | PathLike[str]) -> Fit:

@@ -10,9 +10,9 @@ import pandas as pd
 
 import bayesmix as bmx
 from bayesmix.arrays import Floats
-from bayesmix.glmm.compiled import latent_model
 from bayesmix.kernels.intrinsics import call_function
 from bayesmix.kernels.rows import BLOCK, RowData, StandIn, row_remainder
+from bayesmix.mixed.compiled import latent_model
 from bayesmix.steps.chain import Chain
 from bayesmix.steps.laplace import laplace_approximation
 from bayesmix.steps.target import Target
@@ -56,7 +56,7 @@ def measure(family: str, link: str) -> dict[str, float]:
     chain = Chain(target, laplace_approximation(target), rng)
     chain.scatter()
     rows, unknowns, shared = target.problem.rows, chain.point.unknowns, chain.frame.shared
-    predictor, out = target.predictor(unknowns), np.empty(ROWS)
+    predictor, out = chain.predictor(), np.empty(ROWS)
     return {
         "exp": _nanoseconds(partial(np.exp, predictor, out=out)),
         "likelihood": _nanoseconds(partial(_likelihood, rows, predictor, shared, out)),

@@ -161,6 +161,7 @@ _UNEVEN_SPREAD = Feature(
     "The spread of the residuals changes with the predicted value. Try another family, or "
     "another scale for the response.",
 )
+_BASELINE = "Try Weibull hazards in more intervals."
 _PRIOR_CONFLICT = "than the model produces. Check the priors, above all the intercept's."
 
 _FEATURES: dict[str, tuple[Feature, ...]] = {
@@ -191,6 +192,22 @@ _FEATURES: dict[str, tuple[Feature, ...]] = {
         ),
         Feature("Trend in residuals", _score_trend, _TREND),
         _UNEVEN_SPREAD,
+    ),
+    # A censored time's score is drawn from the part of the distribution that lies beyond it.
+    "survival": (
+        Feature(
+            "Spread of residuals",
+            _spread,
+            f"Survival times vary more than the model allows. {_BASELINE}",
+            f"Survival times vary less than the model expects. {_BASELINE}",
+        ),
+        Feature(
+            "Skewness",
+            _skew,
+            f"Very early events are rarer, or long survivors commoner, than expected. {_BASELINE}",
+            f"Very early events are commoner, or long survivors rarer, than expected. {_BASELINE}",
+        ),
+        Feature("Trend in residuals", _score_trend, _TREND),
     ),
     "count": (
         Feature(

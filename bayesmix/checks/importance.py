@@ -70,7 +70,8 @@ def relative_efficiency(draws: xr.Dataset, most_elements: int | None = None) -> 
         return 1.0
     total, count = 0.0, 0
     for variable in draws.data_vars.values():
-        if not variable.size:
+        # Whole numbers are cluster labels, whose values mean nothing.
+        if not variable.size or variable.dtype.kind != "f":
             continue
         flat = variable.values.reshape(*variable.shape[:2], -1)
         size = flat.shape[2]

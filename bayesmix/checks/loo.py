@@ -71,7 +71,7 @@ def compare(fits: Mapping[str, Fit], *, progress: bool = True) -> pd.DataFrame:
                 f"{first!r} and {other!r} cannot be compared: {difference}. Fit both to the "
                 "same rows, in the same order, with the response on the same scale."
             )
-    if len({response.kind == "continuous" for response in responses.values()}) > 1:
+    if len({response.kind in ("continuous", "survival") for response in responses.values()}) > 1:
         warn(
             "Some of these fits give the response a density and others a probability. Their "
             "elpd is comparable only if each density changes little from one integer to the next."
@@ -89,6 +89,8 @@ def _difference(one: Observed, other: Observed) -> str | None:
         return f"they were fitted to {len(one.values):,} and {len(other.values):,} rows"
     if not np.allclose(one.values, other.values, rtol=1e-9, atol=0):
         return f"their responses, {one.name} and {other.name}, have different values"
+    if not np.array_equal(np.asarray(one.events), np.asarray(other.events)):
+        return "their responses are censored in different rows"
     both_binomial = one.trials is not None and other.trials is not None
     if both_binomial and not np.array_equal(np.asarray(one.trials), np.asarray(other.trials)):
         return "their responses have different numbers of trials"

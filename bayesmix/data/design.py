@@ -1,7 +1,8 @@
 """A formula and a table in, checked arrays out; and the same coding for new rows."""
 
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,17 +12,18 @@ import pandas as pd
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.columns import check_text_is_categories, column_kind
 from bayesmix.data.expressions import CONSTANTS, Evaluator, check_functions
-from bayesmix.data.factors import Factor, warn_of_similar_levels
+from bayesmix.data.factors import Factor, level_label, warn_of_similar_levels
 from bayesmix.data.formula import Formula, read_formula
 from bayesmix.data.frames import select_columns
 from bayesmix.data.grouping import Grouping, grouping_identity, learn_grouping
 from bayesmix.data.limits import MAX_FIXED_COLUMNS, MAX_GROUP_COLUMNS
+from bayesmix.data.loadings import loading_rows
 from bayesmix.data.matrices import Layout, check_size, lay_out
 from bayesmix.data.missing import on_complete_rows, on_usable_rows
-from bayesmix.data.syntax import Name, Node, column_names, label
+from bayesmix.data.syntax import Name, Node, column_names, label, source
 from bayesmix.data.terms import GroupRows, GroupTerm, Response, Rows
 from bayesmix.data.variables import Variable, learn_variable
-from bayesmix.errors import InputError
+from bayesmix.errors import BayesmixWarning, InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,8 @@ class Design:
     rows: Rows = field(repr=False)
     groups: tuple[GroupTerm, ...] = field(repr=False)
     _coding: _Coding = field(repr=False)
+    loadings: Mapping[str, Sequence[str]] = field(default_factory=dict, repr=False)
+    """From each of the last group terms to the columns that are its Z matrix."""
 
     @property
     def n_dropped(self) -> int:
@@ -66,6 +70,55 @@ class Design:
     @property
     def has_intercept(self) -> bool:
         return () in self._coding.formula.fixed
+
+    @property
+    def grouping_columns(self) -> list[str]:
+        return list(column_names(*self._coding.formula.grouping_variables()))
+
+    def intercepts_of(self, group: str | None) -> "Design":
+        """The design of ~ 1 + (1 | group) in the same rows, for one of this design's groups."""
+        found = [grouping for _, grouping in self._coding.bars if grouping.name == group]
+        bar = f" + (1 | {':'.join(map(source, found[0].variables))})" if found else ""
+        with warnings.catch_warnings(action="ignore", category=BayesmixWarning):
+            return build_design(f"~ 1{bar}", self.kept)
+
+    def with_loadings(self, name: str, columns: Sequence[str]) -> "Design":
+        """Add a group term with one effect for each of these columns, which it multiplies."""
+        if any(term.group == name for term in self.groups) or len(set(columns)) < len(columns):
+            raise InputError(f"Z for {name} needs a name of its own, and distinct columns.")
+        rows = loading_rows(self.kept, columns)
+        if not rows.values.any():
+            raise InputError(f"Z for {name} is zero everywhere.")
+        return replace(
+            self,
+            groups=(*self.groups, GroupTerm(name, columns, columns, ("Intercept",), False)),
+            rows=replace(self.rows, groups=(*self.rows.groups, rows)),
+            loadings={**self.loadings, name: columns},
+        )
+
+    def with_levels(self, group: str, levels: Sequence[Any]) -> "Design":
+        """Give a grouping factor further levels, which no fitted row has."""
+        labels = [level_label(level) for level in levels]
+
+        def longer(old: Any) -> Any:
+            return replace(
+                old, levels=(*old.levels, *levels), level_labels=(*old.level_labels, *labels)
+            )
+
+        def extended(grouping: Grouping) -> Grouping:
+            keys = [tuple(label.split(":", len(grouping.variables) - 1)) for label in labels]
+            return replace(longer(grouping), keys=[*grouping.keys, *keys])  # type: ignore[no-any-return]
+
+        bars = [(layout, extended(g) if g.name == group else g) for layout, g in self._coding.bars]
+        return replace(
+            self,
+            groups=tuple(longer(term) if term.group == group else term for term in self.groups),
+            _coding=replace(self._coding, bars=tuple(bars)),
+        )
+
+    def describe_rows(self) -> str:
+        dropped = f" ({self.n_dropped:,} dropped for missing values)" * bool(self.n_dropped)
+        return f"{len(self.kept):,}{dropped}"
 
     def encode(self, new: Any, groups: bool = True, *, slopes: bool = False) -> Rows:
         """Code new rows as the fitted ones were coded.
@@ -86,7 +139,13 @@ class Design:
             nodes += formula.grouping_variables()
         frame = select_columns(new, [name for name in column_names(*nodes) if name in self.data])
         encode = partial(_encode, self._coding, groups=groups, slopes=slopes)
-        return on_complete_rows(frame, encode, "Correct or remove those rows before predicting.")
+        advice = "Correct or remove those rows before predicting."
+        rows = on_complete_rows(frame, encode, advice)
+        loadings = [
+            on_complete_rows(select_columns(new, own), partial(loading_rows, columns=own), advice)
+            for own in (self.loadings.values() if slopes else ())
+        ]
+        return replace(rows, groups=(*rows.groups, *loadings))
 
 
 def build_design(

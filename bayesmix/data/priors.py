@@ -55,6 +55,10 @@ _LAWS = {
     "TruncatedNormal": _Law(
         {"mu": 0, "sigma": 1, "lower": -math.inf, "upper": math.inf}, _truncated_normal
     ),
+    # On a covariance matrix; for one SD, its square is InverseGamma(nu/2, scale/2).
+    "InverseWishart": _Law(
+        {"nu": _REQUIRED, "scale": 1}, lambda s, a, b: s.invgamma(a / 2, 0, b / 2), _POSITIVE
+    ),
     "LKJ": _Law({"eta": _REQUIRED}, None),
 }
 
@@ -90,6 +94,8 @@ class Prior:
         if make is None:
             raise InputError(f"Nothing can be drawn from the prior {self}; state a proper one.")
         values = np.asarray(make(stats, *self.arguments).rvs(size, random_state=rng), float)
+        if self.name == "InverseWishart":
+            return np.sqrt(values)
         return np.abs(values) if self.name.startswith("Half") else values
 
     def positive(self, label: str) -> "Prior":

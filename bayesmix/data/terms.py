@@ -39,7 +39,10 @@ class GroupRows:
     """One bar term's design in some rows."""
 
     codes: Integers
-    """Each row's level. Labels that fitting never saw are numbered after the known ones."""
+    """Each row's level. Labels that fitting never saw are numbered after the known ones.
+
+    For a Z matrix it is shaped like `values`, and holds the level that each value multiplies.
+    """
     values: Floats
     """Shape (rows, terms)."""
     n_new_levels: int = 0

@@ -71,7 +71,7 @@ def entry(function: Function) -> Function:
 
 
 def inner(function: Function) -> Function:
-    """A kernel that only kernels call. It cannot allocate."""
+    """A kernel that only kernels call. It cannot allocate, nor return an array to an entry."""
     return cast(Function, numba.njit(fastmath=_REORDER, **_INNER)(function))
 
 

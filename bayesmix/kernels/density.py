@@ -18,6 +18,7 @@ from bayesmix.kernels.intrinsics import call_function
 from bayesmix.kernels.layout import UNKNOWN, Indices, Layout
 from bayesmix.kernels.priors import Covariance, constrain, fill_precisions, log_prior
 from bayesmix.kernels.rows import RowData, StandIn, row_remainder
+from bayesmix.kernels.scales import Scales, add_scaled_products, scale_loadings
 from bayesmix.kernels.vectors import Floats, Positions, add_scaled, dot, set_scaled
 
 BEND = 2.0
@@ -30,6 +31,8 @@ class PriorTable(NamedTuple):
     kind: NDArray[np.int64]
     arguments: Floats
     """Shape (priors, 4): the density's three arguments, and the function's constant."""
+    of_exponential: NDArray[np.bool_]
+    """Whether the prior is on the exponential of the function."""
     on_coefficients: Floats
     on_parameters: Floats
     bounds: Floats
@@ -56,10 +59,11 @@ class Problem(NamedTuple):
     priors: PriorTable
     covariance: Covariance
     entries: PriorEntries
+    scales: Scales
     normaliser: int
     table: Floats
     first_dispersion: int
-    """The family's own parameters start here, after the SDs and correlations."""
+    """The family's own parameters start here, after those of the group terms."""
 
 
 class Approximation(NamedTuple):
@@ -89,6 +93,9 @@ class Frame(NamedTuple):
     tilt: Floats
     centre: Floats
     factor: Floats
+    stratum_scales: Floats
+    loading: Floats
+    """These two are empty, unless group terms are scaled."""
 
 
 class Point(NamedTuple):
@@ -102,6 +109,16 @@ class Point(NamedTuple):
     gradient: Floats
     """Of the remainder, in z."""
     unknowns: Floats
+
+
+@inner
+def rows_in(problem: Problem, frame: Frame) -> RowData:
+    """The rows, with the frame's loadings if it has its own."""
+    rows = problem.rows
+    loading = frame.loading if len(frame.loading) else rows.loading
+    return RowData(
+        rows.fixed, rows.effect, loading, rows.offset, rows.response, rows.trials, rows.likelihood
+    )
 
 
 @inner
@@ -128,8 +145,14 @@ def move_frame(
     set_scaled(frame.factor, scale, guide.matrix)
     for e in range(len(entries.place)):
         frame.factor[entries.place[e]] += entries.factor[e] * frame.precision[entries.source[e]]
-    total -= factorise(problem.layout, frame.factor)
     set_scaled(frame.centre, scale, guide.linear)
+    if len(frame.loading):
+        scales, rows = problem.scales, problem.rows
+        scale_loadings(scales, rows, frame.parameters, frame.stratum_scales, frame.loading)
+        add_scaled_products(
+            scales, rows, guide.rows, frame.loading, scale, frame.factor, frame.centre
+        )
+    total -= factorise(problem.layout, frame.factor)
     add_scaled(frame.centre, 1.0, frame.tilt)
     solve_lower(problem.layout, frame.factor, frame.centre)
     frame.log_density[0] = total + 0.5 * (dot(frame.centre, frame.centre) - scale * guide.squares)
@@ -157,14 +180,18 @@ def evaluate(
         given = priors.arguments[j]
         x = given[3] + dot(coefficients, priors.on_coefficients[j])
         x += dot(frame.parameters, priors.on_parameters[j])
-        value, slope = log_prior(priors.kind[j], given[0], given[1], given[2], x)
+        at = math.exp(x) if priors.of_exponential[j] else x
+        value, slope = log_prior(priors.kind[j], given[0], given[1], given[2], at)
+        if priors.of_exponential[j]:
+            value, slope = value + x, slope * at + 1
         total += value
         add_scaled(of_coefficients, slope, priors.on_coefficients[j])
     if problem.rows.likelihood != 0:
+        rows = rows_in(problem, frame)
         for c in range(len(point.pieces)):
             chunk = problem.chunks[c : c + 2]
             point.pieces[c] = row_remainder(
-                problem.rows, guide.rows, chunk, unknowns, frame.shared, gradient, buffers
+                rows, guide.rows, chunk, unknowns, frame.shared, gradient, buffers
             )
             total += point.pieces[c]
     point.remainder[0] = total
@@ -195,7 +222,13 @@ def evaluate_chunk(
     add_scaled(unknowns, 1.0, old.unknowns[first:])
     set_scaled(new.gradient[first:last], -1.0, frame.tilt[first:])
     new.pieces[c] = row_remainder(
-        problem.rows, guide.rows, chunk, new.unknowns, frame.shared, new.gradient, buffers
+        rows_in(problem, frame),
+        guide.rows,
+        chunk,
+        new.unknowns,
+        frame.shared,
+        new.gradient,
+        buffers,
     )
     new.remainder[0] = old.remainder[0] + (new.pieces[c] - old.pieces[c] - tilted)
     solve_chunk(problem.layout, frame.factor, new.gradient, chunk, False)

@@ -96,10 +96,31 @@ def erfcx(x: float) -> float:
 
 
 @elementwise
-def log_rising_excess(shape: float, count: float) -> float:
-    """log of Gamma(shape + count) / (Gamma(shape) shape^count). This one does not vectorise."""
-    if shape < 1e3:
-        return math.lgamma(shape + count) - math.lgamma(shape) - count * math.log(shape)
-    # The log-gammas would cancel; Stirling's series for their difference does not.
-    total = shape + count
-    return (total - 0.5) * math.log1p(count / shape) - count - count / (12 * shape * total)
+def _stirling(x: float) -> tuple[float, float]:
+    """What log Gamma(x) has beyond (x - 1/2) log x - x, and its derivative, for x from 8."""
+    u = 1 / x
+    v = u * u
+    series = 1 / 1680 - v * (1 / 1188 - v * 691 / 360360)
+    value = u * (1 / 12 - v * (1 / 360 - v * (1 / 1260 - v * series)))
+    series = 1 / 240 - v * (1 / 132 - v * 691 / 32760)
+    return value, -v * (1 / 12 - v * (1 / 120 - v * (1 / 252 - v * series)))
+
+
+@elementwise
+def log_rising_excess(shape: float, count: float) -> tuple[float, float]:
+    """log of Gamma(shape + count) / (Gamma(shape) shape^count), and its slope in log shape.
+
+    Two log-gammas would cancel at a large shape. Stirling's series for their difference,
+    taken eight steps further on, does not.
+    """
+    low, high = shape + 8, shape + count + 8
+    ratio, slope = 1.0, 0.0
+    for k in range(8):
+        step = 1 / (shape + count + k)
+        ratio *= (shape + k) * step
+        slope += count * step * (shape / (shape + k))
+    (low_value, low_slope), (high_value, high_slope) = _stirling(low), _stirling(high)
+    growth = log1p(count / low)
+    value = (high - 0.5) * growth - count + count * log1p(8 / shape) + log(ratio)
+    slope += shape * (growth + 0.5 * count / (low * high) + high_slope - low_slope) - count
+    return value + high_value - low_value, slope

@@ -15,6 +15,7 @@ from bayesmix.kernels.density import (
     evaluate,
     evaluate_chunk,
     move_frame,
+    rows_in,
 )
 from bayesmix.kernels.layout import UNKNOWN
 from bayesmix.kernels.rows import record_scores
@@ -155,6 +156,14 @@ def _move_unknowns(
     return chance, n_steps
 
 
+@inner
+def _record(problem: Problem, work: Workspace) -> None:
+    (frame, point), rows = work.current, rows_in(problem, work.current[0])
+    for c in range(len(point.pieces)):
+        chunk = problem.chunks[c : c + 2]
+        record_scores(rows, chunk, point.unknowns, frame.shared, work.moments, work.buffers)
+
+
 @entry
 def advance(
     problem: Problem,
@@ -219,7 +228,7 @@ def advance(
                     adapted = size * math.exp(gain * (chance - _TARGET_WALK_ACCEPTANCE))
                     sizes[WALK_SIZE] = min(adapted, _LARGEST_WALK)
         if gain > 0 and problem.rows.likelihood != 0:
-            record_scores(problem.rows, point.unknowns, frame.shared, work.moments, buffers)
+            _record(problem, work)
         set_scaled(draw[3 : 3 + k], 1.0, point.position)
         set_scaled(draw[3 + k : 3 + 2 * k], 1.0, frame.parameters)
         set_scaled(draw[3 + 2 * k :], 1.0, point.unknowns)

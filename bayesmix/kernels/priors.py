@@ -22,6 +22,8 @@ class Covariance(NamedTuple):
     first_sd: NDArray[np.int64]
     first_correlation: NDArray[np.int64]
     """Negative for an uncorrelated term."""
+    scatter: Floats
+    """For an inverse Wishart prior: it adds minus half of this times the precisions."""
 
 
 @inner
@@ -58,6 +60,8 @@ def log_prior(kind: int, a: float, b: float, c: float, x: float) -> tuple[float,
 @inner
 def constrain(free: float, lower: float, upper: float) -> tuple[float, float]:
     """Map the real line to a parameter's range as PyMC does. Also give the log slope."""
+    if lower == -math.inf:
+        return free, 0.0
     if upper == math.inf:
         return lower + math.exp(free), free
     log_slope = math.log(upper - lower) - abs(free) - 2 * math.log1p(math.exp(-abs(free)))
@@ -68,11 +72,11 @@ def constrain(free: float, lower: float, upper: float) -> tuple[float, float]:
 def fill_precisions(
     terms: Covariance, parameters: Floats, precision: Floats, root: Floats
 ) -> float:
-    """Write each term's precision matrix in turn. Return half the log determinant of all.
+    """Write each term's precision matrix in turn. Return their part of the log density.
 
     Partial correlations are stored as (1 + r)/2, below the diagonal, row by row.
     """
-    half_log_determinant = 0.0
+    log_density = 0.0
     done = 0
     for term in range(len(terms.size)):
         size, next_correlation = terms.size[term], terms.first_correlation[term]
@@ -86,7 +90,7 @@ def fill_precisions(
                     row[j] = remaining * (2 * share - 1)
                     remaining *= 2 * math.sqrt(share * (1 - share))
                     next_correlation += 1
-            half_log_determinant -= terms.n_levels[term] * math.log(remaining)
+            log_density -= terms.n_levels[term] * math.log(remaining)
             # Replace this row of the covariance factor by that of its inverse.
             for j in range(i):
                 total = 0.0
@@ -100,5 +104,6 @@ def fill_precisions(
                 for k in range(i, size):
                     total += root[k * size + i] * root[k * size + j]
                 precision[done + i * size + j] = total
+                log_density -= 0.5 * terms.scatter[done + i * size + j] * total
         done += size * size
-    return half_log_determinant
+    return log_density

@@ -20,7 +20,8 @@ def row_likelihood(function: Callable[..., float]) -> Callback:
     """Declare `(n, predictor, response, trials, shared, score) -> log-likelihood`.
 
     It sums the terms that depend on the linear predictor, and writes their derivatives
-    to `score`. `shared` is what the family's normaliser wrote.
+    to `score`. `shared` is what the family's normaliser wrote. Where a row has two
+    predictors, the first half of each array is for the first, and the rest for the second.
     """
     return Callback(function, types.float64(types.int64, *[_POINTER] * 5))
 
@@ -113,15 +114,15 @@ def row_remainder(
 
 @inner
 def record_scores(
-    rows: RowData, unknowns: Floats, shared: Floats, moments: Floats, buffers: Floats
+    rows: RowData, chunk: Chunk, unknowns: Floats, shared: Floats, moments: Floats, buffers: Floats
 ) -> None:
     """Add to the sums from which each row's score is regressed on its predictor.
 
     The rows of `moments` are a centre for the predictor, then sums of its deviation d,
     of d^2, of the score s, and of s d.
     """
-    for start in range(0, len(rows.offset), BLOCK):
-        size = min(BLOCK, len(rows.offset) - start)
+    for start in range(chunk[0, ROW], chunk[1, ROW], BLOCK):
+        size = min(BLOCK, chunk[1, ROW] - start)
         deviation, score = buffers[0][:size], buffers[1][:size]
         score_block(rows, start, unknowns, shared, deviation, score)
         add_scaled(deviation, -1.0, moments[0][start:])

@@ -201,6 +201,7 @@ def _bars(axes: Axes, centres: Floats, width: float, actual: Floats, simulated: 
 
 _FIGURES: dict[str, tuple[Callable[[Observed, Replicates], Picture], ...]] = {
     "continuous": (density, quantile_plot),
+    "survival": (quantile_plot,),
     "count": (rootogram, calibration),
     "binomial": (rootogram, calibration),
     "binary": (calibration, category_counts),

@@ -173,6 +173,8 @@ def _response_text(observed: Observed, row: int) -> str:
     value = observed.values[row]
     if len(observed.categories):
         return observed.categories[list(observed.scores).index(value)]
+    if observed.events is not None:
+        return f"{value:.6g}" + ("" if observed.events[row] else " (censored)")
     if observed.trials is not None:
         return f"{value:,.0f} of {observed.trials[row]:,.0f}"
     return f"{value:.6g}" if observed.kind == "continuous" else f"{value:,.0f}"

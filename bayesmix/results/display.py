@@ -1,6 +1,7 @@
 """Models and fits as text for the terminal and HTML for notebooks."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from html import escape
 
@@ -9,6 +10,22 @@ import pandas as pd
 from bayesmix.results.protocol import Description
 
 _LEFT = 'style="text-align:left"'
+
+
+class Displayed(ABC):
+    """A model that shows its description, and pickles without its PyMC model."""
+
+    @abstractmethod
+    def describe(self) -> Description: ...
+
+    def __repr__(self) -> str:
+        return describe_text(self.describe())
+
+    def _repr_html_(self) -> str:
+        return describe_html(self.describe())
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "pymc"}
 
 
 def describe_text(description: Description) -> str:

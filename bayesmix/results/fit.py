@@ -3,7 +3,6 @@
 import json
 import platform
 import sys
-from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cached_property
@@ -30,6 +29,7 @@ from bayesmix.results.draws import (
     summarise,
 )
 from bayesmix.results.protocol import Description, Effects, Model
+from bayesmix.steps.sampled import Sampled
 
 THINNED = "posterior_thinned"
 _LIBRARIES = ("bayesmix", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie")
@@ -198,34 +198,19 @@ class Fit:
 SomeFit = TypeVar("SomeFit", bound=Fit)
 
 
-def finish_fit(
-    model: Model,
-    *,
-    posterior: xr.Dataset,
-    sample_stats: xr.Dataset,
-    sampler: str,
-    seed: int,
-    tune: int,
-    seconds: float,
-    notes: Sequence[str] = (),
-    thinned: xr.Dataset | None = None,
-    fit_class: type[SomeFit] = Fit,  # type: ignore[assignment]
-) -> SomeFit:
-    """Assemble a sampler's output into a fit, and warn if it has not converged.
-
-    `thinned` holds every variable at every k-th draw, when `posterior` lacks the group effects.
-    """
+def finish_fit(model: Model, sampled: Sampled, seed: int, fit_class: type[SomeFit]) -> SomeFit:
+    """Assemble a sampler's output into a fit, and warn if it has not converged."""
     provenance = {
         "created_at": datetime.now(UTC).isoformat(timespec="seconds"),
         "inference_library": "bayesmix",
         "inference_library_version": __version__,
-        "sampling_time": float(seconds),
-        "tuning_steps": int(tune),
+        "sampling_time": float(sampled.seconds),
+        "tuning_steps": int(sampled.tune),
     }
     observed = model.observed()
-    groups = {"posterior": posterior, "sample_stats": sample_stats}
-    if thinned is not None:
-        groups[THINNED] = thinned
+    groups = {"posterior": sampled.posterior, "sample_stats": sampled.statistics}
+    if sampled.thinned is not None:
+        groups[THINNED] = sampled.thinned
     children = {
         name: xr.DataTree(_numbered(group).assign_attrs(provenance))
         for name, group in groups.items()
@@ -234,10 +219,10 @@ def finish_fit(
     children["observed_data"] = xr.DataTree(xr.Dataset({prediction.RESPONSE: response}))
     idata = xr.DataTree(children=children)
     idata.attrs = provenance | {
-        "sampler": sampler,
+        "sampler": sampled.sampler,
         # As text, because a seed may be wider than any netCDF integer.
         "seed": str(seed),
-        "notes": json.dumps(list(notes)),
+        "notes": json.dumps(list(sampled.notes)),
         "versions": json.dumps(_versions()),
     }
     fit = fit_class(model, idata)

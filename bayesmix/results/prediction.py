@@ -52,7 +52,7 @@ def simulate_responses(
 ) -> xr.DataArray:
     """Simulate one response for each draw and row, as (chain, draw, row)."""
     predictive = _predictive(model, draws, new, effects, rng)
-    simulated = _by_row(
+    simulated = by_row(
         lambda rows: predictive.simulate(rows, rng), draws, predictive.index, "Simulating", progress
     )
     return simulated.assign_attrs(effects=effects)
@@ -63,7 +63,7 @@ def pointwise_log_likelihood(
 ) -> xr.DataArray:
     """Give each fitted row's log-likelihood under each draw, as (chain, draw, row)."""
     predictive = fitted_rows(model, draws)
-    return _by_row(predictive.log_likelihood, draws, predictive.index, "Log-likelihood", progress)
+    return by_row(predictive.log_likelihood, draws, predictive.index, "Log-likelihood", progress)
 
 
 def pearson_residuals(model: Model, draws: xr.Dataset, progress: bool = True) -> "pd.Series[float]":
@@ -114,7 +114,7 @@ def _predictive(
     return model.predictive(draws, new, effects, rng)
 
 
-def _by_row(
+def by_row(
     compute: Callable[[Integers], Floats],
     draws: xr.Dataset,
     index: pd.Index,

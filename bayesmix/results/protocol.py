@@ -41,10 +41,12 @@ class Observed:
     """The response that the model was fitted to, on the scale of `simulate`."""
 
     name: str
-    kind: Literal["continuous", "count", "binary", "binomial", "ordinal"]
+    kind: Literal["continuous", "count", "binary", "binomial", "ordinal", "survival"]
     values: Floats
     """Binary: 0 or 1. Binomial: successes. Ordinal: the category's score."""
     trials: Floats | None = None
+    events: Floats | None = None
+    """For survival times: 1 at an event, and 0 where the time is censored."""
     categories: Sequence[str] = ()
     """Labels of the values of a binary or ordinal response, in order."""
     scores: Sequence[float] = (0.0, 1.0)
@@ -99,7 +101,7 @@ class Predictive(Protocol):
         """Log density of the observed response, constants included. Fitted rows only."""
 
     def cdf(self, rows: Integers) -> tuple[Floats, Floats]:
-        """P(Y < observed) and P(Y <= observed). Fitted rows only."""
+        """P(Y < observed) and P(Y <= observed), or 1 if censored. Fitted rows only."""
 
 
 class Model(Protocol):

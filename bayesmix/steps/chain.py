@@ -31,7 +31,7 @@ def from_free(guide: Approximation, free: Floats) -> Floats:
     return np.asarray(np.linalg.solve(guide.mixing, y), float)
 
 
-def _carve(*sizes: int) -> list[Floats]:
+def carve(*sizes: int) -> list[Floats]:
     """One array, then consecutive views of it."""
     storage = np.zeros(sum(sizes))
     ends = np.cumsum(sizes).tolist()
@@ -41,11 +41,13 @@ def _carve(*sizes: int) -> list[Floats]:
 def _state(target: Target) -> tuple[Frame, Point]:
     k, size = target.n_parameters, target.n_unknowns
     n_precisions = sum(term.size**2 for term in target.model.terms) + 1
-    frame = Frame(
-        *_carve(1, k, target.n_shared, n_precisions, size, size, n_values(target.problem.layout))
-    )
+    scales, factor = target.problem.scales, n_values(target.problem.layout)
+    loading = target.problem.rows.loading.shape if len(scales.column) else (0, 0)
+    sizes = 1, k, target.n_shared, n_precisions, size, size, factor, len(scales.design)
+    frame = Frame(*carve(*sizes, math.prod(loading)))
+    frame = frame._replace(loading=frame.loading.reshape(loading))
     frame.precision[-1] = 1.0
-    return frame, Point(*_carve(1, len(target.problem.chunks) - 1, k + size, size, size))
+    return frame, Point(*carve(1, len(target.problem.chunks) - 1, k + size, size, size))
 
 
 class Chain:
@@ -72,6 +74,11 @@ class Chain:
     def free(self) -> Floats:
         """The unconstrained parameters."""
         return to_free(self.guide, self.point.position[: self.target.n_parameters])
+
+    def predictor(self) -> Floats:
+        """The current linear predictor, in the kernels' order of rows."""
+        self.advance(0)
+        return self.target.predictor(self.point.unknowns, self.frame.loading)
 
     def log_density(self) -> float:
         """The log posterior of the current (t, z), up to a constant."""

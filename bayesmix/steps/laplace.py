@@ -12,7 +12,6 @@ from bayesmix.steps.chain import Chain
 from bayesmix.steps.latent import UnsupportedError, unconstrain
 from bayesmix.steps.target import Target
 
-LEAST_WEIGHT = 1e-6
 _NUDGE = 1e-4
 _MOST_ROUNDS = 8
 _MOST_NEWTON_STEPS = 12
@@ -26,7 +25,7 @@ def laplace_approximation(target: Target) -> Approximation:
     model, k = target.model, target.n_parameters
     free = unconstrain(model.start, model.bounds)
     margins = np.array([free, np.ones(k), np.zeros(k)])
-    exact = StandIn(np.ones(len(target.guess)), target.problem.rows.response)
+    exact = StandIn(target.problem.rows.trials, target.problem.rows.response)
     # Nothing here is random; the kernel merely wants a generator.
     chain = Chain(target, target.approximate(exact, np.eye(k), margins), np.random.default_rng(0))
     predictor = target.guess
@@ -60,30 +59,59 @@ def _evaluate(chain: Chain, t: Floats) -> float:
 def _linearise(chain: Chain, predictor: Floats) -> StandIn:
     """The second-order expansion of each row's log-likelihood."""
     target, free = chain.target, chain.guide.margins[0]
-    nudge = 1e-5 * target.model.likelihood.scale
     score, scale = target.scores(predictor, free)
-    weight = (score - target.scores(predictor + nudge, free)[0]) / (nudge * scale)
-    if weight.min() < -1e-3 * weight.max():
+    weight, first = np.zeros(len(score)), np.ones(len(score), bool)
+    first[target.second] = False
+    for own in (first, ~first)[: 1 + bool(len(target.second))]:
+        nudge = 1e-5 * target.reach * own
+        weight[own] = (score - target.scores(predictor + nudge, free)[0])[own] / (
+            nudge[own] * scale
+        )
+    if target.model.likelihood.positive:
+        weight = np.maximum(weight, score**2 / scale)
+    elif weight[first].min() < -1e-3 * weight[first].max():
         # Outliers under heavy tails curve the wrong way: fall back on Fisher scoring.
-        weight[:] = np.maximum(weight, 0.0).mean()
-    weight = np.maximum(weight, LEAST_WEIGHT)
+        weight[first] = np.maximum(weight[first], 0.0).mean()
+    # Far from its mode, a dispersion can have a slope but no curvature.
+    weight[~first] = np.maximum(weight[~first], 0.5 * np.abs(score[~first]) / scale)
+    weight = target.usable_weights(weight, scale)
     return StandIn(weight, predictor + score / (scale * weight))
 
 
 def _fit_unknowns(chain: Chain, predictor: Floats) -> Floats:
     """Newton's method, with each row's step held to a size that cannot overflow."""
     target, guide = chain.target, chain.guide
-    reach = 2 * target.model.likelihood.scale
+    reach = 2 * target.reach
     for _ in range(_MOST_NEWTON_STEPS):
         chain.guide = target.approximate(_linearise(chain, predictor), guide.mixing, guide.margins)
         _evaluate(chain, np.zeros(target.n_parameters))
-        step = target.predictor(chain.point.unknowns) - predictor
+        step = chain.predictor() - predictor
         if not np.isfinite(step).all():
             break
-        predictor = predictor + np.clip(step, -reach, reach)
-        if np.abs(step).max() < 0.15 * reach:
+        step = np.clip(step, -reach, reach)
+        if target.model.likelihood.positive:
+            step = np.maximum(step, -0.5 * predictor)
+        predictor = predictor + step
+        if np.abs(step / reach).max() < 0.15:
             break
+    if target.model.likelihood.positive:
+        _pull_inside(chain, predictor)
     return predictor
+
+
+def _pull_inside(chain: Chain, predictor: Floats) -> None:
+    """Stiffen the stand-in of each row whose mean it would put out of range."""
+    target, (weight, aim) = chain.target, chain.guide.rows
+    inside = np.maximum(predictor, 0.2 * target.guess)
+    for _ in range(40):
+        if not (outside := chain.predictor() < 0.3 * inside).any():
+            return
+        weight = np.where(outside, np.maximum(4 * weight, 0.01 / target.guess**2), weight)
+        aim = np.where(outside, inside, aim)
+        chain.guide = target.approximate(
+            StandIn(weight, aim), chain.guide.mixing, chain.guide.margins
+        )
+        _evaluate(chain, np.zeros(target.n_parameters))
 
 
 def _objective(t: Floats, chain: Chain) -> tuple[float, Floats]:

@@ -2,28 +2,22 @@
 
 import itertools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg
 
 from bayesmix.arrays import Floats
-from bayesmix.data.priors import Prior
-from bayesmix.kernels import priors as laws
-from bayesmix.kernels.density import Approximation, PriorEntries, PriorTable, Problem
-from bayesmix.kernels.layout import (
-    Indices,
-    Layout,
-    TooDenseError,
-    independent_starts,
-    locate,
-    n_values,
-    plan_factor,
-)
+from bayesmix.kernels.density import Approximation, PriorEntries, Problem
+from bayesmix.kernels.layout import ROW, Indices, Layout, locate, n_values
 from bayesmix.kernels.rows import BLOCK, RowData, StandIn
-from bayesmix.steps.latent import EffectTerm, LatentModel, UnsupportedError, constrain
+from bayesmix.kernels.scales import Scales
+from bayesmix.steps.arrangement import arrange_rows, interleave, number_effects, plan_effects
+from bayesmix.steps.latent import LatentModel, UnsupportedError, constrain
+from bayesmix.steps.prior_table import covariance_table, precision_entries, prior_table
 
-_SHUFFLED_RUN = 16 * BLOCK
+# Beyond this, moving all parameters as one block mixes worse than NUTS does.
+_MOST_SCALE_PARAMETERS = 60
+_LEAST_WEIGHT = 1e-6
 
 
 class Target:
@@ -39,14 +33,25 @@ class Target:
         # A family may share its parameters with the rows, and a few numbers made from them.
         self.n_shared = self.n_parameters + 4
         self.n_coefficients = model.fixed.shape[1]
-        effects, owner = _number_effects(model.terms, len(model.offset))
+        effects, owner = number_effects(model.terms, len(model.offset))
         self.n_effects = len(owner)
         self.n_unknowns = self.n_effects + self.n_coefficients
-        layout, self.effect_position = _plan(model.terms, effects, owner, self.n_coefficients)
+        entries = precision_entries(model.terms)
+        layout, self.effect_position = plan_effects(
+            effects, owner, entries[:2], self.n_coefficients
+        )
 
-        order, chunks = _arrange_rows(model.terms, layout, self.effect_position[effects])
-        likelihood = model.likelihood
-        self.guess = likelihood.guess[order]
+        likelihood, n_rows = model.likelihood, len(model.likelihood.response)
+        order, chunks = arrange_rows(model.terms, layout, self.effect_position[effects[:, :n_rows]])
+        if likelihood.second_guess is not None:
+            order, chunks = interleave(order, chunks)
+        data_row = order % n_rows
+        self.second = np.flatnonzero(order >= n_rows)
+        """Where the rows of a second predictor are."""
+        self.guess = likelihood.guess[data_row]
+        self.guess[self.second] = likelihood.second_guess or 0.0
+        self.reach = np.where(order >= n_rows, 1.0, likelihood.scale)
+        """The size of a large change in each row's predictor."""
         self.basis = _orthogonal_basis(model.fixed)
         fixed = self.basis.T @ model.fixed[order].T
         # Measuring from a rough fit keeps a large mean from swamping sums of squares.
@@ -58,31 +63,45 @@ class Target:
             effect=np.ascontiguousarray(self.effect_position[effects[:, order]], np.uint32),
             loading=np.array(loadings, float).reshape(effects.shape),
             offset=model.offset[order] + rough @ fixed,
-            response=likelihood.response[order],
-            trials=likelihood.trials[order],
+            response=likelihood.response[data_row],
+            trials=likelihood.trials[data_row],
             likelihood=likelihood.rows.address if likelihood.rows else 0,
         )
-        priors, self._prior_tilt = _prior_table(model, self.basis, self.origin)
+        priors, self._prior_tilt = prior_table(model, self.basis, self.origin)
+        self._plan_assembly(layout, rows)
+        scales = self._plan_scales(data_row)
         self.problem = Problem(
             rows=rows,
             layout=layout,
             chunks=chunks,
             priors=priors,
-            covariance=_covariance(model.terms),
-            entries=self._prior_entries(layout, priors.stand_in),
+            covariance=covariance_table(model.terms),
+            entries=self._prior_entries(layout, entries, priors.stand_in),
+            scales=scales,
             normaliser=likelihood.normaliser.address,
             table=np.array(likelihood.table, float),
-            first_dispersion=sum(term.size + term.n_correlations for term in model.terms),
+            first_dispersion=self._first_scale + sum(s.n_parameters for s in model.scale_models),
         )
-        self._plan_assembly()
+        self._plain = rows
+        if len(scales.column):
+            self._plain = rows._replace(loading=rows.loading.copy())
+            self._plain.loading[scales.column] = 0.0
+        used = rows.effect[:, self.second] * (rows.loading[:, self.second] != 0)
+        self._cells = (
+            np.unique(used, axis=1, return_inverse=True)[1] if used.size else 0 * self.second
+        )
 
     @property
     def normal_response(self) -> bool:
         """Whether the rows' stand-in is exact, so that the sampler never visits them."""
         return self.model.likelihood.rows is None
 
-    def _plan_assembly(self) -> None:
-        layout, effect = self.problem.layout, self.problem.rows.effect.astype(np.int64)
+    @property
+    def _first_scale(self) -> int:
+        return sum(term.size + term.n_correlations for term in self.model.terms)
+
+    def _plan_assembly(self, layout: Layout, rows: RowData) -> None:
+        effect = rows.effect.astype(np.int64)
         pairs = itertools.combinations_with_replacement(range(len(effect)), 2)
         self._pairs = {
             (a, b): locate(layout, effect[a], effect[b]).astype(np.uint32) for a, b in pairs
@@ -93,31 +112,56 @@ class Target:
             for row in every[self.n_effects :]
         ]
 
-    def _prior_entries(self, layout: Layout, of_coefficients: Floats) -> PriorEntries:
-        first: list[Indices] = []
-        second: list[Indices] = []
-        source: list[Indices] = []
-        done = 0
-        for term, positions in zip(
-            self.model.terms, self.split_effects(self.effect_position), strict=True
-        ):
-            for i in range(term.size):
-                for j in range(0 if term.correlated else i, i + 1):
-                    first.append(positions[:, i])
-                    second.append(positions[:, j])
-                    source.append(np.full(term.n_levels, done + i * term.size + j))
-            done += term.size**2
-        # The slot after the terms' precisions always holds 1.
+    def _plan_scales(self, data_row: Indices) -> Scales:
+        models, first = self.model.scale_models, self._first_scale
+        if (count := sum(model.n_parameters for model in models)) > _MOST_SCALE_PARAMETERS:
+            raise UnsupportedError(f"its models of group SDs have {count:,} parameters")
+        designs, strata = [np.empty((0, self.n_parameters))], {}
+        times = np.full(self.n_parameters, -1, np.int64)
+        for model in models:
+            design = model.design
+            if model.strata is not None:
+                tau = first + design.shape[1]
+                times[tau + 1 : first + model.n_parameters] = tau
+                indicators = np.eye(model.n_parameters - design.shape[1])[model.strata + 1]
+                design = np.hstack([design, indicators])
+            distinct, stratum = np.unique(design, axis=0, return_inverse=True)
+            strata[model] = sum(map(len, designs)) + stratum[data_row]
+            after = self.n_parameters - first - model.n_parameters
+            designs.append(np.pad(distinct, ((0, 0), (first, after))))
+            first += model.n_parameters
+        of_column = [term.scale for term in self.model.terms for _ in term.values.T]
+        scaled = {j: strata[model] for j, model in enumerate(of_column) if model}
+        pairs = [pair for pair in self._pairs if scaled.keys() & pair]
+        border = [row[: self.n_effects] for row in self._coefficient_rows if scaled]
+        return Scales(
+            column=np.array(list(scaled), np.int64),
+            stratum=np.array(list(scaled.values()), np.uint32).reshape(-1, len(data_row)),
+            design=np.ascontiguousarray(np.vstack(designs)),
+            times=times,
+            pair=np.array(pairs, np.int64).reshape(-1, 2),
+            pair_place=np.array([self._pairs[p] for p in pairs], np.uint32).reshape(
+                -1, len(data_row)
+            ),
+            border_place=np.array(border, np.uint32).reshape(len(border), self.n_effects),
+        )
+
+    def _prior_entries(
+        self, layout: Layout, entries: tuple[Indices, Indices, Indices, Floats], others: Floats
+    ) -> PriorEntries:
+        first, second, source, factor = entries
         row, column = np.tril_indices(self.n_coefficients)
         place = locate(
             layout,
-            np.concatenate([*first, self.n_effects + row]),
-            np.concatenate([*second, self.n_effects + column]),
+            np.concatenate([self.effect_position[first], self.n_effects + row]),
+            np.concatenate([self.effect_position[second], self.n_effects + column]),
         )
+        # The slot after the terms' precisions always holds 1.
+        one = np.full(len(row), sum(term.size**2 for term in self.model.terms))
         return PriorEntries(
             place=place.astype(np.uint32),
-            source=np.concatenate([*source, np.full(len(row), done)]).astype(np.uint32),
-            factor=np.concatenate([np.ones(len(place) - len(row)), of_coefficients[row, column]]),
+            source=np.concatenate([source, one]).astype(np.uint32),
+            factor=np.concatenate([factor, others[row, column]]),
         )
 
     def split_effects(self, effects: np.ndarray) -> list[np.ndarray]:
@@ -140,25 +184,35 @@ class Target:
         unknowns[self.n_effects :] = np.linalg.solve(self.basis, coefficients - self.origin)
         return unknowns
 
-    def predictor(self, unknowns: Floats) -> Floats:
-        """The linear predictor, in the kernels' order of rows."""
+    def predictor(self, unknowns: Floats, scaled: Floats) -> Floats:
+        """The linear predictor, in the kernels' order of rows, under a frame's loadings."""
         rows = self.problem.rows
+        rows = rows._replace(loading=scaled) if len(scaled) else rows
         total = rows.offset + unknowns[self.n_effects :] @ rows.fixed
         for effect, loading in zip(rows.effect, rows.loading, strict=True):
             total += loading * unknowns[effect]
         return total
 
+    def usable_weights(self, weight: Floats, scale: float) -> Floats:
+        """Make curvatures positive. Those of a dispersion are noisy, so they are pooled."""
+        if len(self.second):
+            cells, weight = self._cells, weight.copy()
+            weight[self.second] = (np.bincount(cells, weight[self.second]) / np.bincount(cells))[
+                cells
+            ]
+        return np.maximum(weight, _LEAST_WEIGHT / (scale * self.reach**2))
+
     def _project(self, weights: Floats) -> Floats:
-        """A' times a vector with one element for each row."""
-        rows = self.problem.rows
+        """A' times a vector with one element for each row. Scaled columns count as zero."""
+        rows = self._plain
         total = np.concatenate([np.zeros(self.n_effects), rows.fixed @ weights])
         for effect, loading in zip(rows.effect, rows.loading, strict=True):
             total += np.bincount(effect, loading * weights, self.n_unknowns)
         return total
 
     def approximate(self, stand_in: StandIn, mixing: Floats, margins: Floats) -> Approximation:
-        """Form the cross-products of a stand-in."""
-        rows, weight = self.problem.rows, stand_in.weight
+        """Form the cross-products of a stand-in. The kernel adds those of scaled columns."""
+        rows, weight = self._plain, stand_in.weight
         matrix = np.zeros(n_values(self.problem.layout))
         for (a, b), places in self._pairs.items():
             sums = np.bincount(places, weight * rows.loading[a] * rows.loading[b])
@@ -178,7 +232,17 @@ class Target:
         dispersion = constrain(free, self.model.bounds)[problem.first_dispersion :]
         shared, score = np.empty(self.n_shared), np.empty(len(predictor))
         likelihood.normaliser(dispersion, problem.table, shared)
-        likelihood.rows(len(score), predictor, rows.response, rows.trials, shared, score)
+        pieces = [slice(None)]
+        if len(self.second):
+            ends = itertools.pairwise(problem.chunks[:, ROW].tolist())
+            pieces = [
+                slice(i, min(i + BLOCK, end))
+                for start, end in ends
+                for i in range(start, end, BLOCK)
+            ]
+        for at in pieces:
+            arrays = predictor[at], rows.response[at], rows.trials[at], shared, score[at]
+            likelihood.rows(len(score[at]), *arrays)
         return score, float(shared[0])
 
     def follow_dispersions(self, guide: Approximation, predictor: Floats) -> None:
@@ -190,57 +254,6 @@ class Target:
             guide.tilts[j] = self._project((above / high - below / low) * math.sqrt(high * low) / 2)
 
 
-def _number_effects(terms: Sequence[EffectTerm], n_rows: int) -> tuple[Indices, Indices]:
-    """The effect that each group column uses in each row, and the term of each effect."""
-    counts = [term.n_levels * term.size for term in terms]
-    columns = [
-        first + term.codes.astype(np.int64) * term.size + j
-        for term, first in zip(terms, np.cumsum([0, *counts]), strict=False)
-        for j in range(term.size)
-    ]
-    effects = np.array(columns, np.int64).reshape(len(columns), n_rows)
-    return effects, np.repeat(np.arange(len(terms)), counts)
-
-
-def _plan(
-    terms: Sequence[EffectTerm], effects: Indices, owner: Indices, n_coefficients: int
-) -> tuple[Layout, Indices]:
-    largest = np.argmax(np.bincount(owner, minlength=1))
-    first, second = np.triu_indices(len(effects), 1)
-    try:
-        return plan_factor(
-            effects[first].ravel(), effects[second].ravel(), owner == largest, n_coefficients
-        )
-    except TooDenseError as error:
-        raise UnsupportedError(f"its factors are crossed so widely that {error}") from None
-
-
-def _arrange_rows(
-    terms: Sequence[EffectTerm], layout: Layout, effects: Indices
-) -> tuple[Indices, Indices]:
-    """Order the rows, and cut them into chunks where the groups are independent.
-
-    A level's rows stay near each other, for the cache, but not adjacent: they would each
-    wait for the last one's sum to be stored.
-    """
-    n_rows = effects.shape[1]
-    every = np.arange(n_rows)
-    order, runs, chunks = every, every // _SHUFFLED_RUN, np.zeros((1, 3), np.int64)
-    if terms and layout.n_sparse == sum(term.n_levels * term.size for term in terms):
-        order = np.argsort(effects[0], kind="stable")
-        starts = independent_starts(layout)
-        rows = np.searchsorted(effects[0][order], starts)
-        share = rows * max(n_rows // BLOCK, 1) // (n_rows + 1)
-        chosen = np.unique(share, return_index=True)[1]
-        entries = np.searchsorted(layout.column, starts)
-        chunks = np.column_stack([rows, starts, entries])[chosen]
-        runs = runs + np.searchsorted(chunks[:, 0], every, side="right")
-    elif terms:
-        order = np.argsort(max(terms, key=lambda term: term.n_levels).codes, kind="stable")
-    chunks = np.vstack([chunks, [n_rows, layout.n_sparse, len(layout.row)]])
-    return order.take(np.argsort(runs + (every * (math.sqrt(5) - 1) / 2) % 1)), chunks
-
-
 def _orthogonal_basis(fixed: Floats) -> Floats:
     n_rows, n_columns = fixed.shape
     if n_columns == 0:
@@ -250,64 +263,3 @@ def _orthogonal_basis(fixed: Floats) -> Floats:
     padded = np.vstack([fixed, np.diag(1e-7 * np.where(norms > 0, norms, 1.0))])
     triangle = np.linalg.qr(padded, mode="r")
     return np.asarray(linalg.solve_triangular(triangle, np.eye(n_columns)) * math.sqrt(n_rows))
-
-
-def _covariance(terms: Sequence[EffectTerm]) -> laws.Covariance:
-    size = np.array([term.size for term in terms], np.int64)
-    pairs = np.array([term.n_correlations for term in terms], np.int64)
-    return laws.Covariance(
-        size=size,
-        n_levels=np.array([term.n_levels for term in terms], np.int64),
-        first_sd=np.cumsum(size) - size,
-        first_correlation=np.where(pairs > 0, size.sum() + np.cumsum(pairs) - pairs, -1),
-    )
-
-
-def _law(prior: Prior) -> tuple[int, float, float, float]:
-    """A prior as `kernels.priors.log_prior` takes it. Bounds are kept elsewhere."""
-    given = prior.keywords
-    location, scale = given.get("mu", 0.0), given.get("sigma", 1.0)
-    two_arguments = {
-        "Laplace": laws.LAPLACE,
-        "Logistic": laws.LOGISTIC,
-        "Gamma": laws.GAMMA,
-        "InverseGamma": laws.INVERSE_GAMMA,
-        "LogNormal": laws.LOG_NORMAL,
-        "Weibull": laws.WEIBULL,
-        "Beta": laws.BETA,
-    }
-    match prior.name:
-        case "Flat" | "HalfFlat" | "Uniform":
-            return laws.FLAT, 0.0, 1.0, 0.0
-        case "Normal" | "HalfNormal" | "TruncatedNormal":
-            return laws.NORMAL, location, scale, 0.0
-        case "StudentT" | "HalfStudentT":
-            return laws.STUDENT, location, scale, given["nu"]
-        case "Cauchy" | "HalfCauchy":
-            return laws.STUDENT, given.get("alpha", 0.0), given["beta"], 1.0
-        case "Exponential":
-            return laws.GAMMA, 1.0, given["lam"], 0.0
-    return two_arguments[prior.name], prior.arguments[0], prior.arguments[1], 0.0
-
-
-def _prior_table(model: LatentModel, basis: Floats, origin: Floats) -> tuple[PriorTable, Floats]:
-    """The table, and the linear term of its stand-in."""
-    on_coefficients, on_parameters = np.hsplit(model.prior_arguments, [len(origin)])
-    for prior, row in zip(model.priors, on_coefficients, strict=True):
-        if row.any() and prior.support != (-math.inf, math.inf):
-            raise UnsupportedError(f"a coefficient has the bounded prior {prior}")
-    table = np.array([_law(prior) for prior in model.priors])
-    kind, location, scale = table[:, 0].astype(np.int64), table[:, 1], table[:, 2]
-    constant, rotated = on_coefficients @ origin, on_coefficients @ basis
-    # A heavier-tailed prior gets a normal stand-in of twice its scale.
-    weight = np.select([kind == laws.FLAT, kind == laws.NORMAL], [0.0, 1.0], 0.25) / scale**2
-    weighted = rotated.T * weight
-    priors = PriorTable(
-        kind=kind,
-        arguments=np.column_stack([table[:, 1:], constant]),
-        on_coefficients=np.ascontiguousarray(rotated),
-        on_parameters=np.ascontiguousarray(on_parameters),
-        bounds=np.array(model.bounds, float, order="C"),
-        stand_in=weighted @ rotated,
-    )
-    return priors, weighted @ (location - constant)

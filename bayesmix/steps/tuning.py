@@ -12,7 +12,7 @@ from bayesmix.kernels.layout import factor_cost
 from bayesmix.kernels.moves import PARAMETER_ACCEPTANCE, Schedule
 from bayesmix.kernels.rows import StandIn
 from bayesmix.steps.chain import N_STATISTICS, Chain, to_free
-from bayesmix.steps.laplace import LEAST_WEIGHT, with_spread
+from bayesmix.steps.laplace import with_spread
 from bayesmix.steps.target import Target
 
 _WINDOW_SHARES = (0.04, 0.08, 0.14, 0.24, 0.4, 0.64, 1.0)
@@ -72,8 +72,7 @@ def begin_window(chains: Sequence[Chain]) -> None:
     """Clear the sums that the kernel keeps for the regression of scores."""
     first = chains[0]
     if not first.target.normal_response:
-        first.advance(0)
-        centre = first.target.predictor(first.point.unknowns)
+        centre = first.predictor()
         for chain in chains:
             chain.work.moments[0], chain.work.moments[1:] = centre, 0.0
 
@@ -108,7 +107,9 @@ def _refit_rows(chains: Sequence[Chain], count: int) -> tuple[StandIn, Floats]:
     variance = square - deviation**2
     varied = variance > 1e-10 * square
     slope = (score * deviation - product) / np.where(varied, variance, 1.0)
-    weight = np.maximum(np.where(varied, slope, old.weight), LEAST_WEIGHT)
+    weight = chains[0].target.usable_weights(
+        np.where(varied, slope, old.weight), chains[0].frame.shared[0]
+    )
     return StandIn(weight, centre + deviation + score / weight), centre + deviation
 
 
@@ -143,12 +144,17 @@ def _reschedule(target: Target, schedule: Schedule, window: Floats) -> Schedule:
         return schedule
     persistence = _persistence(window[..., N_STATISTICS:])
     sweeps = schedule.sweeps * math.log(_WANTED_CORRELATION) / math.log(persistence)
+    dear, landed = _move_cost(target) > _DEAR_MOVE, window[..., PARAMETER_ACCEPTANCE].mean()
+    # On large data, early windows drift. The refits cure that more cheaply than more moves.
+    settled = window.shape[1] >= (60 if dear else 40)
     if schedule.jumps:
-        landed = window[..., PARAMETER_ACCEPTANCE].mean()
-        if schedule.by_chunk and landed < 0.5 and window.shape[1] >= 40:
+        if schedule.by_chunk and landed < 0.5 and settled:
             # The coefficients may be what is far from normal, so give them gradients.
             return schedule._replace(by_chunk=False)
         # Jumps alone can stick in a tail, so walks are never dropped altogether.
-        enough = landed > 0.8 and sweeps < 1 and _move_cost(target) > _DEAR_MOVE
-        schedule = schedule._replace(walks=0.2 if enough else 1.0 if landed > 0.35 else 3.0)
+        enough = dear and landed > 0.8 and sweeps < 1
+        walks = 0.2 if enough else 3.0 if landed < 0.35 and (settled or not dear) else 1.0
+        schedule = schedule._replace(walks=walks)
+    if dear and not settled:
+        return schedule
     return schedule._replace(sweeps=min(math.ceil(sweeps), 3 * schedule.sweeps, _MOST_SWEEPS))

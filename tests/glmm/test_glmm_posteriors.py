@@ -135,7 +135,7 @@ def test_ctrl_c_stops_every_chain(monkeypatch):
     monkeypatch.setattr(running.Chain, "advance", counted)
     with pytest.raises(KeyboardInterrupt):
         model_for("poisson").fit(draws=2_000_000, tune=0, seed=1, store_effects=False)
-    for thread, _ in list(calls):
+    for thread, _ in calls.copy():
         thread.join()
     assert sum(n_draws for _, n_draws in calls) < 1_000_000
 

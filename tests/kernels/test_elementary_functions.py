@@ -43,7 +43,11 @@ def test_rising_factorial_does_not_cancel_at_large_shapes():
         for count in (0.0, 1.0, 7.0, 5000.0):
             with mpmath.workdps(50):
                 exact = float(mpmath.log(mpmath.rf(shape, count) / mpmath.mpf(shape) ** count))
-            assert excess(shape, count) == pytest.approx(exact, abs=1e-10, rel=1e-12)
+                slope = float(
+                    shape * (mpmath.digamma(shape + mpmath.mpf(count)) - mpmath.digamma(shape))
+                    - count
+                )
+            assert excess(shape, count) == pytest.approx((exact, slope), abs=1e-10, rel=1e-12)
 
 
 @pytest.mark.parametrize(

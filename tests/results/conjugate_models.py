@@ -11,6 +11,7 @@ from scipy import special, stats
 from bayesmix import ConvergenceWarning, InputError
 from bayesmix.results.fit import Fit, finish_fit
 from bayesmix.results.protocol import Description, EffectVariable, Observed
+from bayesmix.steps.sampled import Sampled
 
 
 class GroupMeans:
@@ -72,9 +73,11 @@ class GroupMeans:
         variables["means"] = (("chain", "draw", "level", "term"), means[..., None])
         return xr.Dataset(variables)
 
-    def finish(self, posterior, **options):
-        defaults = {"sample_stats": xr.Dataset(), "sampler": "exact", "seed": 1}
-        return finish_fit(self, posterior=posterior, tune=0, seconds=0.0, **defaults | options)
+    def finish(self, posterior, sample_stats=None, seed=1, thinned=None, sampler="exact", notes=()):
+        statistics = xr.Dataset() if sample_stats is None else sample_stats
+        return finish_fit(
+            self, Sampled(posterior, thinned, statistics, sampler, 0, 0.0, notes), seed, Fit
+        )
 
     def fit(self, seed=1, chains=4, draws=250):
         with warnings.catch_warnings():

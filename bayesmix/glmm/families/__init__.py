@@ -4,12 +4,12 @@ import re
 
 from bayesmix.data.terms import Response
 from bayesmix.errors import InputError
-from bayesmix.glmm.families.base import Coding, Family
 from bayesmix.glmm.families.binomial import Bernoulli, Binomial
 from bayesmix.glmm.families.counts import NegativeBinomial, Poisson
 from bayesmix.glmm.families.normal import Gaussian, StudentT
 from bayesmix.glmm.families.ordinal import Cumulative
 from bayesmix.glmm.families.positive import Exponential, Gamma
+from bayesmix.mixed.family import Coding, Family
 
 FAMILIES: tuple[type[Family], ...] = (
     Gaussian,
@@ -44,4 +44,9 @@ def make_family(name: str, link: str | None, response: Response, coding: Coding)
         raise InputError(f"event= is for a binary response, which {response.text} is not here.")
     if coding.categories is not None and family.kind != "ordinal":
         raise InputError('categories= is for family="cumulative".')
+    if not isinstance(family, Gaussian) and not (coding.weights is None and coding.sigma is None):
+        raise InputError(
+            f"weights= and sigma= concern a residual SD, which the {chosen.name} family lacks. "
+            "Give binomial totals through cbind(), and exposures through offset()."
+        )
     return family

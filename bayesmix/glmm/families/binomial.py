@@ -15,12 +15,12 @@ from bayesmix.data.frames import select_columns
 from bayesmix.data.missing import on_complete_rows
 from bayesmix.data.syntax import column_names
 from bayesmix.errors import InputError
-from bayesmix.glmm.families.base import Coding, Family, Given, Kind
-from bayesmix.glmm.families.links import log_tails, symbolic_log_tails
 from bayesmix.kernels.compiling import inlined
 from bayesmix.kernels.elementary import exp
 from bayesmix.kernels.links import CLOGLOG, LOGIT, PROBIT, tails
 from bayesmix.kernels.rows import no_normaliser, row_likelihood
+from bayesmix.mixed.family import Coding, Family, Given, Kind
+from bayesmix.mixed.links import log_tails, symbolic_log_tails
 from bayesmix.steps.latent import Likelihood
 
 

@@ -1,20 +1,20 @@
 """Counts without an upper limit: Poisson and negative binomial."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.priors import Prior
-from bayesmix.glmm.families.base import Coding, Dispersion, Family, Given
-from bayesmix.kernels.elementary import exp, log1p, log_rising_excess
+from bayesmix.kernels.elementary import exp, log, log1p, log_rising_excess
 from bayesmix.kernels.rows import no_normaliser, normaliser, row_likelihood
+from bayesmix.mixed.counts import draw_counts, negative_binomial
+from bayesmix.mixed.family import Coding, Dispersion, Family, Given
+from bayesmix.mixed.links import symbolic_mean
 from bayesmix.steps.latent import Likelihood
-
-# NumPy draws no Poisson count above about 9e18. Long before that, the noise is negligible.
-_LARGEST_RATE = 1e18
 
 
 @row_likelihood
@@ -27,13 +27,22 @@ def _poisson_rows(n: int, eta: Floats, y: Floats, _: Floats, __: Floats, score: 
     return total
 
 
+@row_likelihood
+def _additive_rows(n: int, eta: Floats, y: Floats, _: Floats, __: Floats, score: Floats) -> float:
+    total = 0.0
+    for i in range(n):
+        total += y[i] * log(eta[i]) - eta[i] if eta[i] > 0 else -math.inf
+        score[i] = y[i] / eta[i] - 1
+    return total
+
+
 @normaliser
 def _negative_binomial_normaliser(dispersion: Floats, table: Floats, shared: Floats) -> float:
     """`table` holds the number of distinct counts, then each with its frequency."""
     shared[0], shared[1] = 1.0, dispersion[0]
     total = 0.0
     for k in range(int(table[0])):
-        total += table[2 * k + 2] * log_rising_excess(dispersion[0], table[2 * k + 1])
+        total += table[2 * k + 2] * log_rising_excess(dispersion[0], table[2 * k + 1])[0]
     return total
 
 
@@ -49,48 +58,54 @@ def _negative_binomial_rows(
     return total
 
 
-def _draw_counts(rate: Floats, rng: np.random.Generator) -> Floats:
-    return np.where(rate < _LARGEST_RATE, rng.poisson(np.minimum(rate, _LARGEST_RATE)), rate)
-
-
 class Poisson(Family):
     """Counts whose variance is their mean."""
 
     name = "poisson"
-    links = ("log",)
+    links: ClassVar[tuple[str, ...]] = ("log", "identity")
     kind = "count"
 
     def _read(self, coding: Coding) -> Floats:
-        return self._counts(self._single_column())
+        counts = self._counts(self._single_column())
+        additive = self.needs_positive_predictor
+        self._guess = self._positive_guess(counts + 0.1) if additive else np.log(counts + 0.5)
+        return counts
 
     def likelihood(self) -> Likelihood:
-        guess = np.log(self.values + 0.5)
-        return Likelihood(
-            _poisson_rows, no_normaliser, self.values, self.trials, np.zeros(1), guess
-        )
+        additive = self.needs_positive_predictor
+        functions = _additive_rows if additive else _poisson_rows, no_normaliser
+        arrays = self.values, self.trials, np.zeros(1), self._guess
+        return Likelihood(*functions, *arrays, self.scale, positive=additive)
 
     def typical_predictor(self, offset: Floats) -> float:
+        if self.needs_positive_predictor:
+            return super().typical_predictor(offset)
         return float(np.log(self.values.sum() + 0.5) - special.logsumexp(offset))
 
     def observe(self, name: str, predictor: Any, own: Mapping[str, Any]) -> None:
         import pymc as pm
 
-        pm.Poisson(name, pm.math.exp(predictor), observed=self.values.astype(int), dims="row")
+        pm.Poisson(
+            name, symbolic_mean(self.link, predictor), observed=self.values.astype(int), dims="row"
+        )
 
     def variance(self, given: Given) -> Floats:
         return self.mean(given)
 
     def simulate(self, given: Given, rng: np.random.Generator) -> Floats:
-        return _draw_counts(self.mean(given), rng)
+        return draw_counts(self.mean(given), rng)
 
     def log_likelihood(self, given: Given, rows: Integers) -> Floats:
         y = self.values[rows]
-        return y * given.predictor - self.mean(given) - special.gammaln(y + 1)
+        log_mean = np.log(given.predictor) if self.needs_positive_predictor else given.predictor
+        return y * log_mean - self.mean(given) - special.gammaln(y + 1)
 
     def cdf(self, given: Given, values: Floats) -> Floats:
         return special.gammaincc(values + 1, self.mean(given))
 
-    def sides(self, fixed: Floats) -> tuple[Floats, Floats]:
+    def sides(self, fixed: Floats) -> tuple[Floats, Floats] | None:
+        if self.needs_positive_predictor:
+            return None
         return fixed, np.where(self.values > 0, 0.5, 0.0)
 
 
@@ -99,6 +114,7 @@ class NegativeBinomial(Poisson):
 
     name = "negative_binomial"
     aliases = ("nbinom2", "negbinomial", "negbin")
+    links = ("log",)
     dispersions = (Dispersion("shape", Prior("LogNormal", (1.0, 3.0)), 2.0),)
 
     def likelihood(self) -> Likelihood:
@@ -119,14 +135,10 @@ class NegativeBinomial(Poisson):
         return mean + mean**2 / given["shape"]
 
     def simulate(self, given: Given, rng: np.random.Generator) -> Floats:
-        return _draw_counts(rng.gamma(given["shape"], self.mean(given) / given["shape"]), rng)
+        return draw_counts(rng.gamma(given["shape"], self.mean(given) / given["shape"]), rng)
 
     def log_likelihood(self, given: Given, rows: Integers) -> Floats:
-        y, shape = self.values[rows], given["shape"]
-        distinct, which = np.unique(y, return_inverse=True)
-        ways = -special.betaln(shape, distinct + 1) - np.log(shape + distinct)
-        log_odds = given.predictor - np.log(shape)
-        return np.asarray(ways[:, which] + y * log_odds - (y + shape) * np.logaddexp(0, log_odds))
+        return negative_binomial(self.values[rows], given.predictor, given["shape"])
 
     def cdf(self, given: Given, values: Floats) -> Floats:
         shape = given["shape"]

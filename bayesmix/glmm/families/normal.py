@@ -5,27 +5,33 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from bayesmix.arrays import Floats, Integers
+from bayesmix.data.frames import select_columns
 from bayesmix.data.priors import Prior
 from bayesmix.errors import InputError
-from bayesmix.glmm.families.base import Coding, Dispersion, Family, Given
-from bayesmix.kernels.elementary import log1p
+from bayesmix.kernels.compiling import Callback
+from bayesmix.kernels.elementary import exp, log1p
 from bayesmix.kernels.rows import normaliser, row_likelihood
+from bayesmix.mixed.family import Coding, Dispersion, Family, Given
 from bayesmix.steps.latent import Likelihood
+from bayesmix.steps.options import positive_number
 
 
 @normaliser
 def _gaussian_normaliser(dispersion: Floats, table: Floats, shared: Floats) -> float:
-    sigma, n_rows = dispersion[0], table[0]
+    """`table` holds the number of rows, and then sigma if that is known, or else zero."""
+    n_rows, sigma = table[0], table[1] if table[1] > 0 else dispersion[0]
     shared[0] = 1 / (sigma * sigma)
     return float(-n_rows * math.log(sigma))
 
 
 @normaliser
 def _student_normaliser(dispersion: Floats, table: Floats, shared: Floats) -> float:
-    sigma, nu, n_rows = dispersion[0], dispersion[1], table[0]
+    n_rows = table[0]
+    sigma, nu = (table[1], dispersion[0]) if table[1] > 0 else (dispersion[0], dispersion[1])
     shared[0] = (nu + 1) / ((nu + 3) * sigma * sigma)
     shared[1], shared[2] = 1 / (nu * sigma * sigma), nu + 1
     # The difference of log-gammas cancels for large nu, where its series is exact.
@@ -37,24 +43,57 @@ def _student_normaliser(dispersion: Floats, table: Floats, shared: Floats) -> fl
 
 @row_likelihood
 def _student_rows(
-    n: int, eta: Floats, y: Floats, _: Floats, shared: Floats, score: Floats
+    n: int, eta: Floats, y: Floats, weight: Floats, shared: Floats, score: Floats
 ) -> float:
     precision, power, total = shared[1], shared[2], 0.0
     for i in range(n):
         error = y[i] - eta[i]
-        square = precision * error * error
+        square = weight[i] * precision * error * error
         total += log1p(square)
-        score[i] = power * precision * error / (1 + square)
+        score[i] = power * weight[i] * precision * error / (1 + square)
     return float(-0.5 * power * total)
 
 
+@row_likelihood
+def _uneven_gaussian_rows(
+    n: int, eta: Floats, y: Floats, weight: Floats, _: Floats, score: Floats
+) -> float:
+    """The second predictor is log sigma."""
+    half, total = n // 2, 0.0
+    for i in range(half):
+        error = y[i] - eta[i]
+        pull = weight[i] * exp(-2 * eta[half + i]) * error
+        total -= eta[half + i] + 0.5 * pull * error
+        score[i], score[half + i] = pull, pull * error - 1
+    return total
+
+
+@row_likelihood
+def _uneven_student_rows(
+    n: int, eta: Floats, y: Floats, weight: Floats, shared: Floats, score: Floats
+) -> float:
+    half, total, power = n // 2, 0.0, shared[2]
+    for i in range(half):
+        error = y[i] - eta[i]
+        pull = shared[1] * weight[i] * exp(-2 * eta[half + i]) * error
+        total -= eta[half + i] + 0.5 * power * log1p(pull * error)
+        pull *= power / (1 + pull * error)
+        score[i], score[half + i] = pull, pull * error - 1
+    return total
+
+
 class Gaussian(Family):
-    """Normal errors with SD `sigma`."""
+    """Normal errors with SD `sigma`, over the root of any weight."""
 
     name = "gaussian"
     aliases: ClassVar[tuple[str, ...]] = ("normal",)
     links = ("identity",)
     kind = "continuous"
+    _functions: ClassVar[tuple[Callback | None, Callback, Callback]] = (
+        None,
+        _uneven_gaussian_rows,
+        _gaussian_normaliser,
+    )
 
     def _read(self, coding: Coding) -> Floats:
         values = self._numbers(self._single_column())
@@ -64,33 +103,75 @@ class Gaussian(Family):
                 "so there is no variation to model."
             )
         self.scale = float(np.std(values, ddof=1))
-        prior = Prior("HalfNormal", (float(f"{2.5 * self.scale:.3g}"),))
-        self.dispersions = [Dispersion("sigma", prior, 0.5 * self.scale)]
+        self._weights = None if coding.weights is None else str(coding.weights.name)
+        if coding.weights is not None:
+            self.trials = self._checked_weights(coding.weights)
+        self._modelled, self.known_sigma = isinstance(coding.sigma, str), None
+        typical = self.scale * math.sqrt(self.trials.mean())
+        if coding.sigma is None or self._modelled:
+            prior = Prior("HalfNormal", (2.5 * typical,))
+            self.dispersions = [Dispersion("sigma", prior, 0.5 * typical)]
+        else:
+            self.known_sigma = positive_number("sigma, if not a formula,", coding.sigma)
+        self._log_sigma = math.log(0.7 * typical)
         return values
 
+    def _checked_weights(self, column: "pd.Series[Any]") -> Floats:
+        weights = self._numbers(column)
+        self._require(column, (weights > 0) & np.isfinite(weights), "a weight above zero")
+        return weights
+
+    def new_trials(self, formula: str, new: Any) -> Floats | None:
+        if self._weights is None:
+            return None
+        return self._checked_weights(select_columns(new, [self._weights])[self._weights])
+
+    def facts(self) -> dict[str, str]:
+        facts = {"Weights": self._weights, "Known sigma": self.known_sigma}
+        return {name: str(value) for name, value in facts.items() if value}
+
     def likelihood(self) -> Likelihood:
-        table = np.array([len(self.values)], float)
-        return Likelihood(
-            None, _gaussian_normaliser, self.values, self.trials, table, self.values, self.scale
+        even, uneven, normalise = self._functions
+        y, table = (
+            self.values,
+            np.array([len(self.values), self.known_sigma or self._modelled], float),
         )
+        second = self._log_sigma if self._modelled else None
+        rows = uneven if self._modelled else even
+        return Likelihood(
+            rows, normalise, y, self.trials, table, y, self.scale, second_guess=second
+        )
+
+    def _sd(self, own: Mapping[str, Any], weights: Floats) -> Any:
+        return (self.known_sigma or own["sigma"]) / np.sqrt(weights)
 
     def observe(self, name: str, predictor: Any, own: Mapping[str, Any]) -> None:
         import pymc as pm
 
-        pm.Normal(name, predictor, own["sigma"], observed=self.values, dims="row")
+        pm.Normal(name, predictor, self._sd(own, self.trials), observed=self.values, dims="row")
 
     def variance(self, given: Given) -> Floats:
-        return np.broadcast_to(given["sigma"] ** 2, given.predictor.shape)
+        return np.broadcast_to(self._sd(given.own, given.trials) ** 2, given.predictor.shape)
+
+    def _errors(self, given: Given, values: Floats) -> Floats:
+        return np.asarray((values - given.predictor) / self._sd(given.own, given.trials))
+
+    def _noise(self, given: Given, rng: np.random.Generator) -> Floats:
+        return rng.standard_normal(given.predictor.shape)
+
+    def _log_density(self, given: Given, errors: Floats) -> Floats:
+        return -0.5 * (errors * errors + math.log(2 * math.pi))
 
     def simulate(self, given: Given, rng: np.random.Generator) -> Floats:
-        return given.predictor + given["sigma"] * rng.standard_normal(given.predictor.shape)
+        sd = self._sd(given.own, given.trials)
+        return np.asarray(given.predictor + sd * self._noise(given, rng))
 
     def log_likelihood(self, given: Given, rows: Integers) -> Floats:
-        z = (self.values[rows] - given.predictor) / given["sigma"]
-        return -0.5 * z * z - np.log(given["sigma"] * math.sqrt(2 * math.pi))
+        standard = self._log_density(given, self._errors(given, self.values[rows]))
+        return np.asarray(standard - np.log(self._sd(given.own, given.trials)))
 
     def cdf(self, given: Given, values: Floats) -> Floats:
-        return special.ndtr((values - given.predictor) / given["sigma"])
+        return special.ndtr(self._errors(given, values))
 
 
 class StudentT(Gaussian):
@@ -98,36 +179,31 @@ class StudentT(Gaussian):
 
     name = "student_t"
     aliases = ("t", "student")
+    _functions = (_student_rows, _uneven_student_rows, _student_normaliser)
 
     def _read(self, coding: Coding) -> Floats:
         values = super()._read(coding)
         self.dispersions = [*self.dispersions, Dispersion("nu", Prior("Gamma", (2.0, 0.1)), 5.0)]
         return values
 
-    def likelihood(self) -> Likelihood:
-        y, table = self.values, np.array([len(self.values)], float)
-        return Likelihood(_student_rows, _student_normaliser, y, self.trials, table, y, self.scale)
-
     def observe(self, name: str, predictor: Any, own: Mapping[str, Any]) -> None:
         import pymc as pm
 
-        pm.StudentT(
-            name, own["nu"], mu=predictor, sigma=own["sigma"], observed=self.values, dims="row"
-        )
+        sigma = self._sd(own, self.trials)
+        pm.StudentT(name, own["nu"], mu=predictor, sigma=sigma, observed=self.values, dims="row")
 
     def variance(self, given: Given) -> Floats:
         nu = given["nu"]
         inflation = np.divide(nu, nu - 2, out=np.full_like(nu, np.inf), where=nu > 2)
         return super().variance(given) * inflation
 
-    def simulate(self, given: Given, rng: np.random.Generator) -> Floats:
-        return given.predictor + given["sigma"] * rng.standard_t(given["nu"], given.predictor.shape)
+    def _noise(self, given: Given, rng: np.random.Generator) -> Floats:
+        return rng.standard_t(given["nu"], given.predictor.shape)
 
-    def log_likelihood(self, given: Given, rows: Integers) -> Floats:
-        nu, sigma = given["nu"], given["sigma"]
-        z = (self.values[rows] - given.predictor) / sigma
-        height = -special.betaln(nu / 2, 0.5) - np.log(sigma * np.sqrt(nu))
-        return np.asarray(height - (nu + 1) / 2 * np.log1p(z * z / nu))
+    def _log_density(self, given: Given, errors: Floats) -> Floats:
+        nu = given["nu"]
+        height = -special.betaln(nu / 2, 0.5) - 0.5 * np.log(nu)
+        return np.asarray(height - (nu + 1) / 2 * np.log1p(errors * errors / nu))
 
     def cdf(self, given: Given, values: Floats) -> Floats:
-        return special.stdtr(given["nu"], (values - given.predictor) / given["sigma"])
+        return special.stdtr(given["nu"], self._errors(given, values))

@@ -11,12 +11,12 @@ import pandas as pd
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.factors import level_label
 from bayesmix.errors import InputError, warn
-from bayesmix.glmm.families.base import Coding, Family, Given
-from bayesmix.glmm.families.links import log_tails, symbolic_log_tails
 from bayesmix.kernels.compiling import inlined
 from bayesmix.kernels.elementary import exp, log, one_minus_exp
 from bayesmix.kernels.links import CLOGLOG, LOGIT, PROBIT, tails
 from bayesmix.kernels.rows import normaliser, row_likelihood
+from bayesmix.mixed.family import Coding, Family, Given
+from bayesmix.mixed.links import log_tails, symbolic_log_tails
 from bayesmix.steps.latent import Likelihood
 
 _MOST_CATEGORIES = 50

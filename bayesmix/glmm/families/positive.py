@@ -9,9 +9,10 @@ from scipy import special
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.priors import Prior
-from bayesmix.glmm.families.base import Coding, Dispersion, Family, Given
-from bayesmix.kernels.elementary import exp
+from bayesmix.kernels.elementary import exp, log
 from bayesmix.kernels.rows import no_normaliser, normaliser, row_likelihood
+from bayesmix.mixed.family import Coding, Dispersion, Family, Given
+from bayesmix.mixed.links import symbolic_mean
 from bayesmix.steps.latent import Likelihood
 
 
@@ -35,11 +36,34 @@ def _gamma_rows(
     return float(shape * total)
 
 
+@row_likelihood
+def _inverse_rows(
+    n: int, eta: Floats, y: Floats, _: Floats, shared: Floats, score: Floats
+) -> float:
+    shape, total = shared[0], 0.0
+    for i in range(n):
+        total += log(y[i] * eta[i]) - y[i] * eta[i] + 1
+        score[i] = shape * (1 / eta[i] - y[i])
+    return float(shape * total)
+
+
+@row_likelihood
+def _identity_rows(
+    n: int, eta: Floats, y: Floats, _: Floats, shared: Floats, score: Floats
+) -> float:
+    shape, total = shared[0], 0.0
+    for i in range(n):
+        ratio = y[i] / eta[i]
+        total += log(ratio) - ratio + 1
+        score[i] = shape * (ratio - 1) / eta[i]
+    return float(shape * total)
+
+
 class Gamma(Family):
     """Positive values with variance mean^2 / `shape`."""
 
     name = "gamma"
-    links = ("log",)
+    links = ("log", "inverse", "identity")
     kind = "continuous"
     dispersions: tuple[Dispersion, ...] = (
         Dispersion("shape", Prior("LogNormal", (1.0, 3.0)), 2.0),
@@ -49,6 +73,9 @@ class Gamma(Family):
         column = self._single_column()
         values = self._numbers(column)
         self._require(column, values > 0, "above zero")
+        self._guess = (
+            self._positive_guess(values) if self.needs_positive_predictor else np.log(values)
+        )
         return values
 
     def _shape(self, own: Mapping[str, Any]) -> Any:
@@ -57,16 +84,28 @@ class Gamma(Family):
     def likelihood(self) -> Likelihood:
         log_y, table = np.log(self.values), np.array([len(self.values)], float)
         normalise = _gamma_normaliser if self.dispersions else no_normaliser
-        return Likelihood(_gamma_rows, normalise, log_y, self.trials, table, log_y)
+        if not self.needs_positive_predictor:
+            return Likelihood(_gamma_rows, normalise, log_y, self.trials, table, log_y)
+        rows = _inverse_rows if self.link.name == "inverse" else _identity_rows
+        arrays = self.values, self.trials, table, self._guess
+        return Likelihood(rows, normalise, *arrays, self.scale, positive=True)
 
     def typical_predictor(self, offset: Floats) -> float:
+        if self.needs_positive_predictor:
+            return super().typical_predictor(offset)
         return float(special.logsumexp(np.log(self.values) - offset) - np.log(len(offset)))
 
     def observe(self, name: str, predictor: Any, own: Mapping[str, Any]) -> None:
         import pymc as pm
 
         shape = self._shape(own)
-        pm.Gamma(name, shape, shape * pm.math.exp(-predictor), observed=self.values, dims="row")
+        pm.Gamma(
+            name,
+            shape,
+            shape / symbolic_mean(self.link, predictor),
+            observed=self.values,
+            dims="row",
+        )
 
     def variance(self, given: Given) -> Floats:
         return np.asarray(self.mean(given) ** 2 / self._shape(given.own))
@@ -77,7 +116,8 @@ class Gamma(Family):
 
     def log_likelihood(self, given: Given, rows: Integers) -> Floats:
         shape, log_y = self._shape(given.own), np.log(self.values[rows])
-        log_scaled = log_y - given.predictor + np.log(shape)
+        log_mean = np.log(self.mean(given)) if self.needs_positive_predictor else given.predictor
+        log_scaled = log_y - log_mean + np.log(shape)
         return np.asarray(shape * log_scaled - np.exp(log_scaled) - special.gammaln(shape) - log_y)
 
     def cdf(self, given: Given, values: Floats) -> Floats:

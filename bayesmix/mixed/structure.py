@@ -1,16 +1,17 @@
-"""One GLMM, checked: all that its samplers and predictions are built from."""
+"""One model, checked: all that its samplers and predictions are built from."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from bayesmix.arrays import Floats
 from bayesmix.data.design import Design
-from bayesmix.glmm.families.base import Family
-from bayesmix.glmm.naming import DIMENSIONS, Names
-from bayesmix.glmm.priors import Priors
+from bayesmix.mixed.family import Family
+from bayesmix.mixed.naming import Names, SubmodelNames
+from bayesmix.mixed.priors import Priors
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,18 @@ class Parts:
     family: Family
     names: Names
     priors: Priors
+    precisions: Mapping[str, sparse.csr_array] = field(default_factory=dict)
+    """For each grouping factor whose levels are related, the inverse of their covariance."""
+
+    @property
+    def dispersion_model(self) -> SubmodelNames | None:
+        """The submodel of one of the family's parameters. It comes before the others."""
+        return next((names for names in self.names.submodels if not names.model.of_groups), None)
+
+    @property
+    def scale_models(self) -> dict[str, SubmodelNames]:
+        """From a grouping factor to the submodel of its SDs."""
+        return {n.model.target: n for n in self.names.submodels if n.model.of_groups}
 
     def shown_columns(self, fixed: Floats) -> Floats:
         """The columns that `beta` multiplies: all, unless thresholds replace the intercept."""
@@ -57,9 +70,9 @@ class Parts:
         """Label draws, shaped (chain, draw, ...). `effects` may be empty, to leave them out."""
         variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
         for name in self.names.parameters:
-            dims = (DIMENSIONS[name],) if name in DIMENSIONS else ()
+            dims = (self.names.dimensions[name],) if name in self.names.dimensions else ()
             variables[name] = (("chain", "draw", *dims), parameters[name])
-        for term, values in zip(self.names.terms, effects, strict=False):
+        for term, values in zip(self.names.with_effects, effects, strict=False):
             variables[term.variable] = (("chain", "draw", *term.dims), values)
         used = {dim for dims, _ in variables.values() for dim in dims}
         chains, draws = next(iter(variables.values()))[1].shape[:2]

@@ -10,7 +10,6 @@ from bayesmix.arrays import Floats
 from bayesmix.data.design import Design
 from bayesmix.data.priors import Prior
 from bayesmix.errors import InputError
-from bayesmix.glmm.families.base import Family
 
 _ALIASED = 1e-9
 _MOST_NEWTON_STEPS = 30
@@ -50,13 +49,14 @@ def examine_columns(fixed: Floats) -> Columns:
     return Columns(spread, aliased)
 
 
-def separated_columns(family: Family, fixed: Floats) -> np.ndarray:
+def separated_columns(problem: tuple[Floats, Floats] | None, n_columns: int) -> np.ndarray:
     """Mark the coefficients along which the likelihood rises for ever.
 
-    They are the ones that diverge in a logistic regression of each row's preferred side.
+    `problem` is a design and, for each of its rows, where the likelihood is largest: 0 at a
+    predictor of minus infinity, 1 at plus infinity, and 0.5 in between. The coefficients
+    sought are those that diverge in a logistic regression of these sides.
     """
-    nothing = np.zeros(fixed.shape[1], bool)
-    problem = family.sides(fixed)
+    nothing = np.zeros(n_columns, bool)
     if problem is None or not problem[0].size:
         return nothing
     design, side = problem
@@ -98,9 +98,7 @@ def require_proper(design: Design, priors: Sequence[Prior], undecided: np.ndarra
         )
 
 
-def cautions(
-    design: Design, family: Family, aliased: np.ndarray, separated: np.ndarray
-) -> list[str]:
+def cautions(design: Design, aliased: np.ndarray, separated: np.ndarray) -> list[str]:
     """Say in words where the prior, and not the data, decides."""
     found, labels = [], design.fixed_labels
     if aliased.any():
@@ -115,11 +113,4 @@ def cautions(
             "some outcomes are predicted perfectly, so the prior decides the size of that "
             "coefficient. Trust its sign only, or state a prior that you can defend."
         )
-    one_per_row_is_noise = family.kind == "binary" or family.link.name == "identity"
-    found += [
-        f"Each level of {term.group} has one row, so its effects cannot be told from "
-        "the response's own noise and the prior decides their SD."
-        for term in design.groups
-        if len(term.levels) == len(family.values) and one_per_row_is_noise
-    ]
-    return list(dict.fromkeys(found))
+    return found

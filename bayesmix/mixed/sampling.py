@@ -1,33 +1,24 @@
-"""Draws from a GLMM's prior and posterior."""
+"""Draws from a mixed model's prior and posterior."""
 
 import time
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from bayesmix.arrays import Floats
 from bayesmix.data.priors import Prior
-from bayesmix.glmm.compiled import latent_model, name_draws
-from bayesmix.glmm.structure import Parts
+from bayesmix.data.relations import symmetric_factor
+from bayesmix.mixed.compiled import latent_model, name_draws, parameter_runs, scale_effects
+from bayesmix.mixed.structure import Parts
 from bayesmix.steps.options import SamplingOptions
 from bayesmix.steps.protocol import STATISTICS
 from bayesmix.steps.running import sample_latent
+from bayesmix.steps.sampled import Sampled
 from bayesmix.steps.target import Target
 
 _NUTS_WARM_UP = 1000
-
-
-@dataclass(frozen=True, eq=False)
-class Sampled:
-    """A sampler's output, in the form that `finish_fit` takes."""
-
-    posterior: xr.Dataset
-    thinned: xr.Dataset | None
-    statistics: xr.Dataset
-    sampler: str
-    tune: int
-    seconds: float
 
 
 def sample_compiled(parts: Parts, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
@@ -36,11 +27,12 @@ def sample_compiled(parts: Parts, options: SamplingOptions, rng: np.random.Gener
     target = Target(latent_model(parts))
     draws = sample_latent(target, options, rng)
     seconds = time.perf_counter() - began
-    named = name_draws(parts, draws.coefficients, draws.parameters)
-    effects = target.split_effects(draws.effects) if options.store_effects else []
-    thinned = None
+    named = name_draws(parts, parameter_runs(parts), draws.coefficients, draws.parameters)
+    kept = {name: values[:, options.effect_draws] for name, values in named.items()}
+    effects, thinned = [], None
+    if options.store_effects:
+        effects = [*target.split_effects(draws.effects), *scale_effects(parts, kept)]
     if effects and options.thin_effects > 1:
-        kept = {name: values[:, options.effect_draws] for name, values in named.items()}
         numbers = np.arange(options.draws)[options.effect_draws]
         thinned, effects = parts.dataset(kept, effects).assign_coords(draw=numbers), []
     statistics: dict[str, tuple[tuple[str, str], np.ndarray]] = {
@@ -52,11 +44,11 @@ def sample_compiled(parts: Parts, options: SamplingOptions, rng: np.random.Gener
 
 def sample_with_nuts(parts: Parts, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
     """Run nutpie on a fresh PyMC model, which no user has changed."""
-    from bayesmix.glmm.pymc_model import build_pymc_model
+    from bayesmix.mixed.pymc_model import build_pymc_model
     from bayesmix.steps.nuts import sample_nuts
 
     began = time.perf_counter()
-    effects = [term.variable for term in parts.names.terms if options.store_effects]
+    effects = [term.variable for term in parts.names.with_effects if options.store_effects]
     tune = _NUTS_WARM_UP if options.tune is None else options.tune
     posterior, statistics = sample_nuts(
         build_pymc_model(parts),
@@ -83,7 +75,7 @@ def sample_prior(parts: Parts, draws: int, rng: np.random.Generator) -> xr.Datas
         return np.array([prior.draw(draws, rng) for prior in each]).T.reshape(*shape, len(each))
 
     beta, sd = draw_each(list(priors.beta)), draw_each(list(priors.sd))
-    shapes = priors.partial_correlation_shapes(parts.names.terms)
+    shapes = priors.partial_correlation_shapes(terms := parts.names.terms)
     shares = rng.beta(shapes, shapes, (*shape, len(shapes)))
     named = {"beta": beta, "sd": sd, "cor": parts.correlations(shares)}
     named |= {name: prior.draw(shape, rng) for name, prior in priors.own.items()}
@@ -94,9 +86,49 @@ def sample_prior(parts: Parts, draws: int, rng: np.random.Generator) -> xr.Datas
         unordered = priors.threshold.draw((*shape, len(parts.family.thresholds)), rng)
         named["threshold"] = np.sort(unordered) + shift
     effects = []
-    for term, scale, root in zip(
-        parts.design.groups, parts.split_by_term(sd), parts.correlation_roots(shares), strict=True
+    for term, own, joint, scale, root, cor in zip(
+        terms,
+        priors.of_terms(terms),
+        priors.joint(terms),
+        parts.split_by_term(sd),
+        parts.correlation_roots(shares),
+        parts.split_by_term(named["cor"], correlations=True),
+        strict=True,
     ):
-        noise = rng.standard_normal((*shape, len(term.levels), len(term.terms)))
+        if joint:
+            scale[:], root = _draw_wishart(own, draws, rng)
+            cor[:] = (root @ root.swapaxes(-1, -2))[(..., *np.transpose(term.pairs))]
+        noise = rng.standard_normal((*shape, len(term.term.levels), len(term.sds)))
+        if (precision := parts.precisions.get(term.term.group)) is not None:
+            noise = _relate(noise, precision)
         effects.append(noise @ root.swapaxes(-1, -2) * scale[..., None, :])
+    for names in parts.names.submodels:
+        named[names.beta] = draw_each(list(priors.of_submodels[names.beta]))
+        if names.strata:
+            named[names.sd] = priors.of_submodels[names.sd][0].draw(shape, rng)
+            noise = rng.standard_normal((*shape, len(names.strata.term.levels), 1))
+            effects.append(named[names.sd][..., None, None] * noise)
     return parts.dataset(named, effects)
+
+
+def _draw_wishart(
+    priors: Sequence[Prior], draws: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """SDs, and Cholesky factors of the correlations."""
+    from scipy import stats
+
+    degrees, scale = np.array([prior.arguments for prior in priors]).T
+    matrices = stats.invwishart(degrees[0], np.diag(scale)).rvs(draws, random_state=rng)
+    root = np.linalg.cholesky(np.reshape(matrices, (1, draws, len(scale), len(scale))))
+    sd = np.linalg.norm(root, axis=-1)
+    return sd, root / sd[..., None]
+
+
+def _relate(noise: Floats, precision: sparse.csr_array) -> Floats:
+    """Give independent noise, as (chain, draw, level, term), this precision between levels."""
+    factor = symmetric_factor(precision)
+    by_level = np.moveaxis(noise, 2, 0)
+    # With P K P' = L D L', the vector P' L sqrt(D) z has covariance K; K^-1 times it has K^-1.
+    scaled = np.sqrt(factor.U.diagonal())[:, None] * by_level.reshape(len(by_level), -1)
+    related = factor.solve((factor.L @ scaled)[factor.perm_r])
+    return np.moveaxis(related.reshape(by_level.shape), 0, 2)

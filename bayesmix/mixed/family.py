@@ -11,8 +11,8 @@ import pandas as pd
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.priors import Prior
 from bayesmix.data.terms import Response
-from bayesmix.errors import InputError
-from bayesmix.glmm.families.links import LINKS
+from bayesmix.errors import InputError, warn
+from bayesmix.mixed.links import LINKS
 from bayesmix.steps.latent import Likelihood
 
 Kind = Literal["continuous", "count", "binary", "binomial", "ordinal"]
@@ -20,19 +20,24 @@ Kind = Literal["continuous", "count", "binary", "binomial", "ordinal"]
 
 @dataclass(frozen=True)
 class Dispersion:
-    """A family's own positive parameter."""
+    """A family's own parameter."""
 
     name: str
     prior: Prior
     start: float
+    logarithmic: bool = False
+    """Whether it is the logarithm of a dispersion, rather than positive."""
 
 
 @dataclass(frozen=True)
 class Coding:
-    """The user's say in how labels in the response are read."""
+    """The user's say in how the response is read."""
 
     event: Any = None
     categories: Sequence[Any] | None = None
+    weights: "pd.Series[Any] | None" = None
+    sigma: float | str | None = None
+    """A known value, or the formula of a submodel."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +46,9 @@ class Given:
 
     predictor: Floats
     own: Mapping[str, Floats]
-    """The family's own parameters, shaped (draws, elements)."""
+    """The family's own parameters, shaped (draws, elements) or, if modelled, (draws, rows)."""
     trials: Floats
+    """Or weights."""
 
     def __getitem__(self, name: str) -> Floats:
         return self.own[name]
@@ -121,20 +127,41 @@ class Family(ABC):
         """The threshold that the sampler holds at zero: a central one, being well measured."""
         return int(np.argmin(np.abs(self.rough_thresholds())))
 
+    @property
+    def needs_positive_predictor(self) -> bool:
+        """Whether the link leaves the mean's range at a predictor of zero."""
+        return self.links[0] == "log" and self.link.name != "log"
+
+    def _positive_guess(self, values: Floats) -> Floats:
+        """A predictor in range for each row. It also sets `scale`, which then has units."""
+        guess = self.link.forward((values + max(values.mean(), 1e-300)) / 2)
+        self.scale = float(guess.mean())
+        return guess
+
+    def within_range(self, means: Floats, index: "pd.Index[Any]") -> Floats:
+        """Replace impossible means, as (draws, rows), by NaN, and say so."""
+        if not self.needs_positive_predictor or (means > 0).all():
+            return means
+        warn(
+            f"Under the {self.link.name} link, some draws give no positive mean in rows such as "
+            f"{index[int((means <= 0).any(axis=0).argmax())]}. Those results are NaN. The log "
+            "link has no such limit."
+        )
+        return np.where(means > 0, means, np.nan)
+
+    def is_logarithmic(self, name: str) -> bool:
+        return any(own.logarithmic for own in self.dispersions if own.name == name)
+
     def facts(self) -> dict[str, str]:
         """How the response was read."""
         return {}
 
     def new_trials(self, formula: str, new: Any) -> Floats | None:
-        """The trials in new rows, if the family has any."""
+        """The trials or weights in new rows, if the family has any."""
         return None
 
     def sides(self, fixed: Floats) -> tuple[Floats, Floats] | None:
-        """A design and, for each of its rows, where the likelihood is largest.
-
-        0 means at a predictor of minus infinity, 1 at plus infinity, and 0.5 in between.
-        None if that is always in between, so that separation cannot happen.
-        """
+        """What `separated_columns` takes; None if separation cannot happen."""
         return None
 
     def _single_column(self) -> "pd.Series[Any]":

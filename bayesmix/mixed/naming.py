@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from bayesmix.data.design import Design
 from bayesmix.data.terms import GroupTerm
-from bayesmix.glmm.families.base import Family
+from bayesmix.mixed.family import Family
+from bayesmix.mixed.submodels import Submodel
 
 DIMENSIONS = {
     "beta": "coefficient",
@@ -15,7 +16,7 @@ DIMENSIONS = {
     "sd": "sd_label",
     "cor": "cor_label",
 }
-"""The vector parameters. A family's other parameters are scalars."""
+"""The vector parameters. A family's other parameters, and a submodel's SD, are scalars."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +50,35 @@ class TermNames:
         return [f"cor({names[i]},{names[j]}|{self.term.group})" for i, j in self.pairs]
 
 
+@dataclass(frozen=True, eq=False)
+class SubmodelNames:
+    """The names that belong to one model of an SD or a dispersion."""
+
+    model: Submodel
+    stem: str
+    strata: TermNames | None
+
+    @property
+    def beta(self) -> str:
+        return f"{self.stem}_beta"
+
+    @property
+    def sd(self) -> str:
+        return f"{self.stem}_sd"
+
+
 class Names:
     """Every label and dimension of one model."""
 
-    def __init__(self, design: Design, family: Family) -> None:
-        self.terms = _name_terms(design.groups)
+    def __init__(self, design: Design, family: Family, submodels: Sequence[Submodel] = ()) -> None:
+        self._stems: set[str] = set()
+        self.terms = [TermNames(term, self._stem(term.group)) for term in design.groups]
+        self.submodels = [self._name_submodel(model) for model in submodels]
         own = [dispersion.name for dispersion in family.dispersions]
         # Thresholds take the intercept's place.
         shown = design.fixed_labels[1:] if family.thresholds else design.fixed_labels
         taken = [*own, "threshold"] if family.thresholds else own
+        taken = taken + [label for model in submodels for label in model.labels]
         every: dict[str, list[str]] = {
             "beta": [f"`{label}`" if label in taken else label for label in shown],
             "threshold": list(family.thresholds),
@@ -65,22 +86,35 @@ class Names:
             "cor": [label for term in self.terms for label in term.correlations],
             **{name: [name] for name in own},
         }
+        self.dimensions = dict(DIMENSIONS)
+        for names in self.submodels:
+            every[names.beta] = names.model.labels
+            every[names.sd] = names.strata.sds if names.strata else []
+            self.dimensions[names.beta] = f"{names.stem}_coefficient"
         self.parameters = {variable: labels for variable, labels in every.items() if labels}
+
+    @property
+    def with_effects(self) -> list[TermNames]:
+        """The group terms, and then the pooled strata of each submodel."""
+        return [*self.terms, *(names.strata for names in self.submodels if names.strata)]
 
     def coords(self) -> dict[str, list[str]]:
         """The labels along each dimension."""
-        coords = {DIMENSIONS[v]: labels for v, labels in self.parameters.items() if v in DIMENSIONS}
-        for names in self.terms:
+        dims = self.dimensions
+        coords = {dims[name]: labels for name, labels in self.parameters.items() if name in dims}
+        for names in self.with_effects:
             coords[names.dims[0]] = list(names.term.level_labels)
             coords[names.dims[1]] = list(names.term.terms)
         return coords
 
+    def _name_submodel(self, model: Submodel) -> SubmodelNames:
+        stem, strata = self._stem(model.title), model.strata
+        pooled = strata and TermNames(strata, self._stem(f"{stem} {strata.group}"))
+        return SubmodelNames(model, stem, pooled)
 
-def _name_terms(terms: Sequence[GroupTerm]) -> list[TermNames]:
-    named: list[TermNames] = []
-    for term in terms:
-        plain = "_".join(re.findall(r"[A-Za-z0-9]+", term.group))[:60] or "group"
+    def _stem(self, text: str) -> str:
+        plain = "_".join(re.findall(r"[A-Za-z0-9]+", text))[:60] or "group"
         candidates = itertools.chain([plain], (f"{plain}_{k}" for k in itertools.count(2)))
-        taken = {names.stem for names in named}
-        named.append(TermNames(term, next(stem for stem in candidates if stem not in taken)))
-    return named
+        stem = next(stem for stem in candidates if stem not in self._stems)
+        self._stems.add(stem)
+        return stem

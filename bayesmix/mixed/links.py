@@ -40,6 +40,7 @@ LINKS = {
     for link in [
         Link("identity", np.asarray, np.asarray, lambda mean, _: mean),
         Link("log", np.log, _exp, lambda mean, variance: _exp(mean + variance / 2)),
+        Link("inverse", np.reciprocal, np.reciprocal),
         Link("logit", special.logit, special.expit),
         Link("probit", special.ndtri, special.ndtr),
         Link("cloglog", lambda p: np.log(-np.log1p(-p)), lambda x: -np.expm1(-_exp(x))),
@@ -55,6 +56,13 @@ def log_tails(link: Link, x: Floats) -> tuple[Floats, Floats]:
     if link.name == "probit":
         return special.log_ndtr(x), special.log_ndtr(-x)
     return np.log(link.inverse(np.maximum(x, -40.0))) + np.minimum(x + 40.0, 0.0), -_exp(x)
+
+
+def symbolic_mean(link: Link, x: Any) -> Any:
+    """The inverse of the log, identity or inverse link, in PyTensor."""
+    import pytensor.tensor as pt
+
+    return pt.exp(x) if link.name == "log" else 1 / x if link.name == "inverse" else x
 
 
 def symbolic_log_tails(link: Link, x: Any) -> tuple[Any, Any]:

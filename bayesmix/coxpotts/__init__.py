@@ -1,0 +1,1 @@
+"""Survival regression in which neighbouring patients share a cluster."""

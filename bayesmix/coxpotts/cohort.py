@@ -1,0 +1,231 @@
+"""Survival data, checked and put in the units that the priors assume."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmix.arrays import Floats
+from bayesmix.data import identification
+from bayesmix.data.design import Design
+from bayesmix.data.frames import describe_rows
+from bayesmix.data.terms import Rows
+from bayesmix.errors import InputError, warn
+from bayesmix.kernels.survival.hazards import LOG_ZERO, Episodes
+
+MOST_INTERVALS = 20
+MOST_COEFFICIENTS = 200
+_HAZARDS = ("weibull", "exponential")
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """Follow-up and covariates. Times are in the user's units, unless divided by `unit`."""
+
+    design: Design
+    entry: Floats
+    time: Floats
+    event: Floats
+    event_code: str
+    """How the event column was read, in words."""
+    cuts: Floats
+    weibull: bool
+
+    @property
+    def labels(self) -> Sequence[str]:
+        """The coefficients' names. The baseline hazard takes the intercept's place."""
+        return self.design.fixed_labels[1:]
+
+    @property
+    def n_intervals(self) -> int:
+        return len(self.cuts) + 1
+
+    @property
+    def n_baseline(self) -> int:
+        """Parameters of a cluster that come before its coefficients."""
+        return self.n_intervals * (1 + self.weibull)
+
+    @property
+    def n_parameters(self) -> int:
+        return self.n_baseline + len(self.labels)
+
+    @cached_property
+    def unit(self) -> float:
+        """The mean exit time. Measured in it, the rate barely depends on the shape."""
+        return float(self.time.mean())
+
+    @cached_property
+    def centre(self) -> Floats:
+        return np.asarray(self.design.rows.fixed[:, 1:].mean(axis=0))
+
+    @cached_property
+    def spread(self) -> Floats:
+        return np.asarray(self.design.rows.fixed[:, 1:].std(axis=0))
+
+    @cached_property
+    def log_crude_rate(self) -> float:
+        """Added to every offset, so that a log rate of zero gives the observed events."""
+        offset = self.design.rows.offset
+        exposure = (self.time - self.entry) / self.unit @ np.exp(offset - offset.max())
+        return float(np.log(self.event.sum() / exposure) - offset.max())
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        """Where the prior, and not the data, decides a coefficient."""
+        fixed = self.design.rows.fixed
+        sides = fixed[self.time > 0], 0.5 * self.event[self.time > 0]
+        separated = identification.separated_columns(sides, fixed.shape[1])
+        aliased = identification.examine_columns(fixed).aliased
+        return identification.cautions(self.design, aliased, separated)
+
+    def standardise(self, rows: Rows) -> tuple[Floats, Floats]:
+        """The covariates and offset that a cluster's parameters act on."""
+        return (rows.fixed[:, 1:] - self.centre) / self.spread, rows.offset + self.log_crude_rate
+
+    @cached_property
+    def episodes(self) -> Episodes:
+        """Each row's follow-up, cut at the intervals."""
+        edges = np.concatenate([[0.0], self.cuts, [np.inf]])
+        start = np.maximum(self.entry, edges[:-1, None])
+        stop = np.minimum(self.time, edges[1:, None])
+        interval, row = np.nonzero(start < stop)
+        start, stop = start[interval, row], stop[interval, row]
+        log_start = np.log(start / self.unit, out=np.full(len(row), LOG_ZERO), where=start > 0)
+        event = self.event[row] * (stop == self.time[row])
+        covariates, offset = self.standardise(self.design.rows)
+        table = np.vstack(
+            [log_start, np.log(stop / self.unit), event, offset[row], covariates[row].T]
+        )
+        bounds = np.searchsorted(interval, np.arange(len(edges))).astype(np.int64)
+        return Episodes(np.ascontiguousarray(table), row.astype(np.uint32), bounds)
+
+    def baseline(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Each interval's log rate and log shape, from parameters along the last axis."""
+        log_rate = np.cumsum(theta[..., : self.n_intervals], axis=-1)
+        if not self.weibull:
+            return log_rate, np.zeros_like(log_rate)
+        return log_rate, np.cumsum(theta[..., self.n_intervals : self.n_baseline], axis=-1)
+
+    def natural(self, theta: Floats) -> tuple[Floats, Floats, Floats]:
+        """The log rates, shapes and coefficients in the data's own units, uncentred."""
+        log_rate, log_shape = self.baseline(theta)
+        beta, shape = theta[..., self.n_baseline :] / self.spread, np.exp(log_shape)
+        shift = self.log_crude_rate - shape * np.log(self.unit) - (beta @ self.centre)[..., None]
+        return log_rate + shift, shape, beta
+
+
+def read_cohort(design: Design, intervals: Any, hazard: str) -> Cohort:
+    """Interpret Surv(time, event) or Surv(entry, time, event)."""
+    if hazard not in _HAZARDS:
+        raise InputError(f"hazard must be 'weibull' or 'exponential', not {hazard!r}.")
+    _check_predictors(design)
+    response = design.response
+    if response is None or response.function != "Surv" or len(response.columns) > 3:
+        raise InputError(
+            "The response must be Surv(time, status), or Surv(entry, time, status) for delayed "
+            "entry."
+        )
+    columns = list(response.columns)
+    event, code = np.ones(len(columns[0])), "every row"
+    if len(columns) > 1:
+        event, code = _events(columns.pop())
+    time = _times(columns[-1])
+    entry = _times(columns[0]) if len(columns) > 1 else np.zeros(len(time))
+    if (early := (time < entry) | ((time == entry) & (entry > 0))).any():
+        raise InputError(
+            f"{columns[-1].name} must be later than {columns[0].name}, but is not in "
+            f"{describe_rows(design.rows.index, early)}."
+        )
+    if not (event.any() and time.any()):
+        raise InputError(f"{response.text} has no events, or no follow-up, to learn a hazard from.")
+    if (instant := (time == 0) & (event == 1)).any():
+        time = np.where(instant, time[time > 0].min() / 2, time)
+        rows = describe_rows(design.rows.index, instant)
+        warn(
+            f"A hazard cannot explain an event at time 0 ({rows}). Such events are placed at "
+            f"{time[instant][0]:g}, half the shortest other time."
+        )
+    return Cohort(
+        design, entry, time, event, code, _cuts(intervals, time, event), hazard == "weibull"
+    )
+
+
+def _check_predictors(design: Design) -> None:
+    if design.groups:
+        raise InputError(
+            f"CoxPotts takes no group terms. Enter {design.groups[0].group} as a factor, "
+            "or remove it."
+        )
+    if not design.has_intercept:
+        raise InputError("The baseline hazard is this model's intercept: remove the 0 or -1.")
+    if len(design.fixed_labels) > MOST_COEFFICIENTS + 1:
+        raise InputError(
+            f"The formula has {len(design.fixed_labels) - 1:,} coefficients, and CoxPotts takes "
+            f"at most {MOST_COEFFICIENTS}. Is an identifier entered as a factor?"
+        )
+    constant = np.ptp(design.rows.fixed[:, 1:], axis=0) == 0
+    if constant.any():
+        raise InputError(
+            f"{design.fixed_labels[1 + constant.argmax()]} is the same in every row, so it has no "
+            "hazard ratio. Remove it."
+        )
+
+
+def _times(column: "pd.Series[Any]") -> Floats:
+    if column.dtype.kind not in "iuf":
+        raise InputError(
+            f"{column.name} must hold numbers, such as days of follow-up, not values like "
+            f"{column.iloc[0]!r}."
+        )
+    times = column.to_numpy(float)
+    if (times < 0).any():
+        raise InputError(
+            f"A time cannot be negative, but {column.name} is in "
+            f"{describe_rows(column.index, times < 0)}."
+        )
+    return times
+
+
+def _events(column: "pd.Series[Any]") -> tuple[Floats, str]:
+    """As in R: 0/1 or false/true, or 1/2 where 2 is the event."""
+    advice = "Code it 0/1, 1/2 or true/false, or name the event, as in Surv(time, status == 2)."
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(column.dtype.categories.dtype)
+    if column.dtype.kind not in "biuf":
+        raise InputError(f"{column.name} holds labels such as {column.iloc[0]!r}. {advice}")
+    codes = column.to_numpy(float)
+    event = 2.0 if (codes == 2).any() and not (codes == 0).any() else 1.0
+    if (unknown := (codes != event) & (codes != event - 1)).any():
+        raise InputError(
+            f"{column.name} has the unknown event code {codes[unknown][0]:g} in "
+            f"{describe_rows(column.index, unknown)}. {advice}"
+        )
+    shown = "true" if column.dtype.kind == "b" else f"{event:g}"
+    return (codes == event).astype(float), f"{column.name} is {shown}"
+
+
+def _cuts(intervals: Any, time: Floats, event: Floats) -> Floats:
+    """From a number of intervals, at quantiles of the event times; or from the cuts themselves."""
+    wanted = f"intervals must be a number from 1 to {MOST_INTERVALS}, or a list of rising cut times"
+    if isinstance(intervals, Integral) and not isinstance(intervals, bool):
+        if not 1 <= int(intervals) <= MOST_INTERVALS:
+            raise InputError(f"{wanted}, not {intervals}.")
+        shares = np.arange(1, int(intervals)) / int(intervals)
+        cuts = np.unique(np.quantile(time[event == 1], shares))
+        cuts = cuts[cuts < time.max()]
+        if len(cuts) < len(shares):
+            warn(f"Event times are tied, so there are {len(cuts) + 1} intervals, not {intervals}.")
+        return cuts
+    try:
+        cuts = np.array(intervals, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{wanted}, not {intervals!r}.") from None
+    if cuts.ndim != 1 or len(cuts) >= MOST_INTERVALS or not (np.diff(cuts, prepend=0) > 0).all():
+        raise InputError(f"{wanted} above zero, not {intervals!r}.")
+    if (cuts >= time.max()).any():
+        raise InputError(f"The cut at {cuts[-1]:g} is not before the last time, {time.max():g}.")
+    return cuts

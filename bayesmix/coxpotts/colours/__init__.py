@@ -1,0 +1,1 @@
+"""The default partition, whose clusters are the colour classes."""

@@ -1,0 +1,94 @@
+"""One chain of the compiled sampler."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmix.arrays import Floats, Integers
+from bayesmix.kernels.survival import colours
+from bayesmix.kernels.survival.colours import N_STATISTICS, Problem, Workspace
+from bayesmix.kernels.survival.densities import Moments
+from bayesmix.kernels.survival.hazards import N_BUFFERS
+from bayesmix.kernels.survival.hierarchy import Anchors, Sorted, State
+from bayesmix.steps.chain import carve
+
+
+@dataclass(frozen=True, eq=False)
+class ColourDraws:
+    """Arrays whose first axis runs over draws."""
+
+    statistics: Floats
+    tau: Floats
+    centre: Floats
+    theta: Floats
+    labels: np.ndarray
+
+    @property
+    def shares(self) -> Floats:
+        """The share of the rows in each colour."""
+        counts = [np.bincount(labels, minlength=self.theta.shape[1]) for labels in self.labels]
+        return np.asarray(np.array(counts) / self.labels.shape[1])
+
+
+def empty_moments(shape: tuple[int, ...], size: int) -> Moments:
+    return Moments(np.zeros(shape), np.zeros((*shape, size)), np.zeros((*shape, size, size)))
+
+
+def _state(q: int, size: int, n_taus: int) -> State:
+    rows = q + 1, size
+    shapes = [(n_taus,), (size,), rows, rows, (q, size), (*rows, size), (q + 2,), (size,)]
+    storage, *views = carve(*(int(np.prod(shape)) for shape in shapes))
+    return State(storage, *(view.reshape(shape) for view, shape in zip(views, shapes, strict=True)))
+
+
+class ColourChain:
+    """A chain's labels, parameters, tuning and scratch space."""
+
+    def __init__(
+        self, problem: Problem, q: int, labels: Integers, rng: np.random.Generator
+    ) -> None:
+        self.problem, self.rng = problem, rng
+        prior, table = problem.prior, problem.episodes.table
+        size, n_taus, n_rows = len(prior.scale), len(prior.tau_scale), len(labels)
+        longest, n_axes = max(table.shape[1], n_rows), len(problem.densities.points)
+        self.work = Workspace(
+            labels=np.array(labels, np.uint32),
+            state=_state(q, size, n_taus),
+            proposed=_state(q, size, n_taus),
+            anchors=Anchors(
+                np.zeros(size), 1 / prior.scale**2, np.zeros((q, size)), np.full(n_taus, 0.7)
+            ),
+            by_colour=Sorted(
+                table=np.empty(table.shape),
+                bounds=np.zeros((q, len(problem.episodes.bounds)), np.int64),
+                mode=np.zeros((q, size)),
+                linear=np.zeros((q, size)),
+                matrix=np.zeros((q, size, size)),
+                buffers=np.zeros((N_BUFFERS, longest)),
+                vectors=np.zeros((2, size)),
+                squares=np.zeros((1, size, size)),
+            ),
+            moments=empty_moments((q,), n_axes),
+            field=np.zeros((n_rows, q)),
+            sums=np.zeros((n_rows, q)),
+            places=np.zeros(longest, np.uint32),
+            affine=np.zeros((max(n_axes, 1), n_axes + 1)),
+        )
+        self.work.state.log_tau[:] = np.log(prior.tau_scale)
+        self.width = n_rows // 8 + q * size
+        self.restart = True
+        """Whether the next draw starts from the parameters' mode, given the labels."""
+
+    def advance(self, n_draws: int, gain: float = 0.0) -> ColourDraws:
+        """Make draws. A positive `gain` tunes the proposals, and so is for warm-up only."""
+        state = self.work.state
+        q, size = state.theta.shape
+        ends = N_STATISTICS + np.cumsum([0, len(state.log_tau), size, q * size])
+        draws = np.empty((n_draws, ends[-1]))
+        labels = np.empty((n_draws, len(self.work.labels)), np.int8)
+        colours.advance(self.problem, self.work, self.restart, gain, draws, labels, self.rng)
+        self.restart &= not n_draws
+        statistics, log_tau, centre, theta = np.hsplit(draws, ends[:-1])
+        return ColourDraws(
+            statistics, np.exp(log_tau), centre, theta.reshape(n_draws, q, size), labels
+        )

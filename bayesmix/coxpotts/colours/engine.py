@@ -1,0 +1,126 @@
+"""The colour partition as `CoxPotts` uses it."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmix.arrays import Floats
+from bayesmix.coxpotts import summaries
+from bayesmix.coxpotts.colours.chain import ColourChain, ColourDraws
+from bayesmix.coxpotts.colours.priors import ColourPriors
+from bayesmix.coxpotts.colours.selection import GAIN, Choice, choose_settings
+from bayesmix.coxpotts.colours.target import ColourTarget
+from bayesmix.coxpotts.laws import LABELS, Membership, flat_draws
+from bayesmix.coxpotts.settings import Settings
+from bayesmix.coxpotts.study import Study
+from bayesmix.kernels.survival.colours import ACCEPTANCE, LOG_LIKELIHOOD, N_COMPONENTS
+from bayesmix.steps.options import SamplingOptions
+from bayesmix.steps.sampled import Sampled
+from bayesmix.steps.threads import running
+
+_WARM_UP = 300
+
+
+class ColourEngine:
+    """See `coxpotts.engine.Engine`."""
+
+    def __init__(
+        self, study: Study, stated: Settings, priors: Mapping[str, str], tuning_seed: int
+    ) -> None:
+        self._study, self._stated, self._tuning_seed = study, stated, tuning_seed
+        self._priors = ColourPriors(study.cohort, priors)
+        self._choice: Choice | None = None
+
+    def _choose(self, options: SamplingOptions) -> Choice:
+        if self._choice is None:
+            self._choice = choose_settings(
+                self._study, self._priors, self._stated, self._tuning_seed, options
+            )
+        return self._choice
+
+    @property
+    def settings(self) -> Settings:
+        if self._stated.definite:
+            return self._stated
+        return self._choose(SamplingOptions()).settings
+
+    @property
+    def target(self) -> ColourTarget:
+        return ColourTarget(self._study, self._priors, self.settings)
+
+    @property
+    def parameters(self) -> Mapping[str, Sequence[str]]:
+        labels = summaries.averaged_labels(self._study.cohort)
+        labels |= {"tau": [] if self._stated.colours == 1 else self._priors.taus}
+        labels |= {"deviance": ["deviance"]}
+        return {name: names for name, names in labels.items() if names}
+
+    def facts(self) -> dict[str, str]:
+        return (self._stated if self._choice is None else self._choice.settings).describe()
+
+    def priors(self) -> dict[str, str]:
+        return self._priors.describe(self._stated.colours)
+
+    def start_chain(self, rng: np.random.Generator) -> ColourChain:
+        """A chain at the labels on which the chosen pilot run ended."""
+        return self.target.chain(self._choose(SamplingOptions()).labels, rng)
+
+    def sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
+        began = time.perf_counter()
+        labels, target = self._choose(options).labels, self.target
+        chains = [target.chain(labels, stream) for stream in rng.spawn(options.chains)]
+        tune = _WARM_UP if options.tune is None else options.tune
+        posterior, thinned, statistics = self._run(chains, options, tune)
+        seconds = time.perf_counter() - began
+        return Sampled(posterior, thinned, statistics, "swendsen-wang", tune, seconds)
+
+    def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
+        target = self.target
+        chain = target.prior_chain(rng.integers(target.q, size=len(self._study.order)), rng)
+        return self._run([chain], SamplingOptions(draws, chains=1), _WARM_UP)[0]
+
+    def _run(
+        self, chains: Sequence[ColourChain], options: SamplingOptions, tune: int
+    ) -> tuple[xr.Dataset, xr.Dataset | None, xr.Dataset]:
+        cohort, shape = self._study.cohort, (options.chains, options.draws)
+        q, size = chains[0].work.state.theta.shape
+        stored = np.arange(options.draws)[options.effect_draws]
+        labels = np.empty((options.chains, len(stored), len(cohort.time)), np.int8)
+        theta, shares = np.empty((*shape, q, size)), np.empty((*shape, q))
+        tau, figures = np.empty((*shape, len(chains[0].work.state.log_tau))), np.empty((*shape, 3))
+
+        def keep(number: int, first: int, draws: ColourDraws) -> None:
+            here = slice(first, first + len(draws.theta))
+            theta[number, here], tau[number, here] = draws.theta, draws.tau
+            figures[number, here], shares[number, here] = draws.statistics, draws.shares
+            begin, end = np.searchsorted(stored, [here.start, here.stop])
+            labels[number, begin:end] = draws.labels[stored[begin:end] - first]
+
+        with running(options, tune) as runner:
+            runner.run(chains, tune, GAIN, lambda *_: None)
+            runner.run(chains, options.draws, 0.0, keep)
+        values = summaries.averaged(cohort, theta, shares)
+        values |= {"tau": tau, "deviance": summaries.deviance(cohort, figures[..., LOG_LIKELIHOOD])}
+        summary = summaries.summary_dataset(self.parameters, values)
+        full = summaries.with_clusters(summary.isel(draw=stored), labels, theta[:, stored])
+        dims = ("chain", "draw")
+        statistics = xr.Dataset(
+            {
+                "acceptance_rate": (dims, figures[..., ACCEPTANCE]),
+                "n_components": (dims, figures[..., N_COMPONENTS]),
+            }
+        )
+        return (
+            (full, None, statistics) if options.thin_effects == 1 else (summary, full, statistics)
+        )
+
+    def membership(self, draws: xr.Dataset, points: Floats | None) -> Membership:
+        return self.target.membership(flat_draws(draws, LABELS).astype(np.int8, copy=False), points)
+
+    def pymc(self) -> Any:
+        from bayesmix.coxpotts.colours.pymc_model import build_pymc_model
+
+        return build_pymc_model(self)

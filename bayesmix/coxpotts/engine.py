@@ -1,0 +1,40 @@
+"""What `CoxPotts` asks of each kind of partition."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+
+from bayesmix.arrays import Floats
+from bayesmix.coxpotts.laws import Membership
+from bayesmix.coxpotts.settings import Settings
+from bayesmix.steps.options import SamplingOptions
+from bayesmix.steps.sampled import Sampled
+
+
+class Engine(Protocol):
+    """A prior over partitions and their parameters, with its sampler.
+
+    Its draws hold the summary's variables, and `laws.LABELS` and `laws.THETA`.
+    """
+
+    @property
+    def settings(self) -> Settings:
+        """With every choice made. The first use may take pilot runs."""
+
+    @property
+    def parameters(self) -> Mapping[str, Sequence[str]]: ...
+
+    def facts(self) -> dict[str, str]: ...
+
+    def priors(self) -> dict[str, str]: ...
+
+    def sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled: ...
+
+    def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset: ...
+
+    def membership(self, draws: xr.Dataset, points: Floats | None) -> Membership:
+        """For new rows at these points; or, given None, each fitted row given the others."""
+
+    def pymc(self) -> Any: ...

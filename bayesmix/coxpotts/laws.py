@@ -1,0 +1,159 @@
+"""Each row's distribution of survival time under each draw: a mixture over clusters."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from bayesmix.arrays import Floats, Integers
+from bayesmix.coxpotts.study import Patients, Study
+from bayesmix.kernels.survival import curves
+from bayesmix.kernels.survival.curves import Mixtures
+
+LABELS, THETA = "cluster", "theta"
+"""In the draws: each row's cluster, and each cluster's standardised parameters."""
+
+Membership = Callable[[Integers], tuple[Floats, np.ndarray]]
+"""From row positions to chances and the clusters that they are of, as (draw, row, component)."""
+
+# Keeps hazards finite under draws from the prior, and for absurd covariates.
+_LARGEST_LOG = 200.0
+
+
+def flat_draws(draws: xr.Dataset, name: str) -> np.ndarray:
+    """A variable with its chains end to end."""
+    values = draws[name].to_numpy()
+    return np.ascontiguousarray(values.reshape(-1, *values.shape[2:]))
+
+
+def _bounded_exp(values: Floats) -> Floats:
+    return np.exp(np.clip(values, -_LARGEST_LOG, _LARGEST_LOG))
+
+
+class Laws:
+    """Methods take row positions, and return (draw, row, ...) in the user's unit of time."""
+
+    def __init__(self, study: Study, theta: Floats, rows: Patients, membership: Membership) -> None:
+        self._cohort = cohort = study.cohort
+        self._rows, self._membership = rows, membership
+        log_rate, log_shape = cohort.baseline(theta)
+        self._rate, self._shape = _bounded_exp(log_rate), np.exp(np.clip(log_shape, -6, 5))
+        self._beta = theta[..., cohort.n_baseline :]
+        self._starts = np.concatenate([[0.0], cohort.cuts / cohort.unit])
+
+    def mixtures(self, rows: Integers) -> Mixtures:
+        weight, cluster = self._membership(rows)
+        predictor = self._rows.covariates[rows] @ self._beta.swapaxes(1, 2)
+        if cluster.ndim == 3:
+            predictor = np.take_along_axis(predictor, cluster, axis=2)
+        risk = _bounded_exp(predictor + self._rows.offset[rows, None])
+        cluster = np.array(np.broadcast_to(cluster, weight.shape), np.int32, order="C")
+        return Mixtures(weight, cluster, risk, self._rate, self._shape, self._starts)
+
+    def curve(self, rows: Integers, times: Floats, hazard: bool = False) -> Floats:
+        """The survival function, or the hazard, at some times."""
+        shape = len(self._beta), len(rows), len(times)
+        survival, hazards = np.empty(shape), np.empty(shape if hazard else (0, 0, 0))
+        curves.survival_and_hazard(
+            self.mixtures(rows), times / self._cohort.unit, survival, hazards
+        )
+        return hazards / self._cohort.unit if hazard else np.minimum(survival, 1.0)
+
+    def median(self, rows: Integers) -> Floats:
+        result = np.empty((len(self._beta), len(rows)))
+        curves.median_times(self.mixtures(rows), result)
+        return result * self._cohort.unit
+
+    def restricted(self, rows: Integers, horizon: float, power: float = 1.0) -> Floats:
+        """The mean of min(T, horizon)^power."""
+        result, unit = np.empty((len(self._beta), len(rows))), self._cohort.unit
+        curves.restricted_moments(self.mixtures(rows), horizon / unit, power, result)
+        return np.asarray(result * unit**power)
+
+    def follow_up(self, rows: Integers) -> tuple[Floats, Floats]:
+        """For fitted rows, the log chance of reaching their time, and their log-likelihood."""
+        cohort, laws = self._cohort, self.mixtures(rows)
+        start, stop = (times[rows, None] / cohort.unit for times in (cohort.entry, cohort.time))
+        draw = np.arange(len(laws.weight))[:, None, None]
+        spent, log_hazard = np.zeros((2, *laws.weight.shape))
+        ends = [*self._starts[1:], np.inf]
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            for j, (low, high) in enumerate(zip(self._starts, ends, strict=True)):
+                rate = laws.risk * laws.rate[draw, laws.cluster, j]
+                shape = laws.shape[draw, laws.cluster, j]
+                first, last = np.clip(start, low, high), np.clip(stop, low, high)
+                begun = first**shape if first.any() else 0.0
+                spent += np.where(first < last, rate * (last**shape - begun), 0.0)
+                ended = (cohort.event[rows, None] == 1) & (low < stop) & (stop <= high)
+                log_hazard += np.where(
+                    ended, np.log(rate * shape / cohort.unit) + (shape - 1) * np.log(stop), 0.0
+                )
+            alive = np.log(laws.weight) - np.nan_to_num(spent, nan=np.inf, posinf=np.inf)
+            return logsumexp(alive, axis=2), logsumexp(alive + log_hazard, axis=2)
+
+    def simulate(self, rows: Integers, entry: Floats, rng: np.random.Generator) -> Floats:
+        """Event times, never censored, of rows that are alive at `entry`."""
+        laws, unit = self.mixtures(rows), self._cohort.unit
+        reached = laws.weight.cumsum(axis=2)
+        passed = reached[..., :-1] < rng.random((*reached.shape[:2], 1)) * reached[..., -1:]
+        chosen = passed.sum(axis=2, keepdims=True)
+        cluster, risk = (
+            np.take_along_axis(values, chosen, axis=2)[..., 0]
+            for values in (laws.cluster, laws.risk)
+        )
+        left, time = rng.exponential(size=risk.shape) / risk, np.full(risk.shape, np.inf)
+        draw, ends = np.arange(len(risk))[:, None], [*self._starts[1:], np.inf]
+        with np.errstate(invalid="ignore", over="ignore"):
+            for j, (low, high) in enumerate(zip(self._starts, ends, strict=True)):
+                rate, shape = laws.rate[draw, cluster, j], laws.shape[draw, cluster, j]
+                begun = np.clip(entry / unit, low, high) ** shape
+                candidate = (begun + left / rate) ** (1 / shape)
+                time = np.where((left >= 0) & (candidate <= high), np.fmin(time, candidate), time)
+                left = left - rate * (high**shape - begun)
+        return time * unit
+
+
+class Predictions:
+    """The model's `results.protocol.Predictive`.
+
+    `expected` treats every row as a new patient. The other methods find a fitted row's
+    cluster from the other rows alone, so that checks do not see its own outcome twice.
+    """
+
+    def __init__(
+        self, study: Study, rows: Patients, fitted: bool, laws: Callable[[bool], Laws]
+    ) -> None:
+        self._cohort, self._fitted, self._laws = study.cohort, fitted, laws
+        self.index: Any = rows.index
+        self.horizon = float(study.cohort.time.max())
+
+    @cached_property
+    def as_new(self) -> Laws:
+        return self._laws(False)
+
+    @cached_property
+    def left_out(self) -> Laws:
+        return self._laws(True) if self._fitted else self.as_new
+
+    def expected(self, rows: Integers) -> Floats:
+        return self.as_new.restricted(rows, self.horizon)
+
+    def mean(self, rows: Integers) -> Floats:
+        return self.left_out.restricted(rows, self.horizon)
+
+    def variance(self, rows: Integers) -> Floats:
+        return self.left_out.restricted(rows, self.horizon, 2.0) - self.mean(rows) ** 2
+
+    def simulate(self, rows: Integers, rng: np.random.Generator) -> Floats:
+        entry = self._cohort.entry[rows] if self._fitted else np.zeros(len(rows))
+        return self.left_out.simulate(rows, entry, rng)
+
+    def log_likelihood(self, rows: Integers) -> Floats:
+        return self.left_out.follow_up(rows)[1]
+
+    def cdf(self, rows: Integers) -> tuple[Floats, Floats]:
+        ended = -np.expm1(np.minimum(self.left_out.follow_up(rows)[0], 0.0))
+        return ended, np.where(self._cohort.event[rows] == 1, ended, 1.0)

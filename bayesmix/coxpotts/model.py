@@ -1,0 +1,223 @@
+"""The CoxPotts class."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmix.arrays import Seed
+from bayesmix.coxpotts.colours.engine import ColourEngine
+from bayesmix.coxpotts.engine import Engine
+from bayesmix.coxpotts.fit import CoxPottsFit
+from bayesmix.coxpotts.laws import THETA, Laws, Predictions, flat_draws
+from bayesmix.coxpotts.settings import Settings
+from bayesmix.coxpotts.study import patients, read_study
+from bayesmix.errors import InputError, warn
+from bayesmix.results.display import Displayed
+from bayesmix.results.fit import finish_fit
+from bayesmix.results.prediction import simulate_responses
+from bayesmix.results.protocol import Description, Effects, EffectVariable, Observed, Section
+from bayesmix.steps.options import SamplingOptions, recorded_seed, require_count
+
+_MOST_STORED_LABELS = 100_000_000
+
+
+class CoxPotts(Displayed):
+    """Survival regression in which neighbouring patients tend to share a cluster.
+
+    Each cluster has a proportional-hazards regression of its own.
+
+    Parameters
+    ----------
+    formula : str
+        Such as "Surv(time, status) ~ age + grade", or Surv(entry, time, status) for delayed
+        entry. Events are coded 0/1, 1/2 or false/true.
+    data : pandas or Polars data frame
+    intervals : int or list of float
+        How many pieces the baseline hazard has, cut at quantiles of the event times; or
+        the cut times themselves.
+    partition : {"colours", "bonds"}
+        Whether the clusters are the colour classes or, as published, the bond components.
+    hazard : {"weibull", "exponential"}
+        The baseline within each interval.
+    graph : list of str, or formula, optional
+        The covariates that decide who is a neighbour. By default, those of `formula`.
+    colours, temperature, neighbours, bandwidth, metric, densities : optional
+        The Potts prior. Short pilot runs, seeded by `tuning_seed`, choose those left open.
+        `metric` weighs the graph's terms, and `densities` gives each colour a normal
+        density of the continuous covariates. `colours=1` is an ordinary regression.
+    priors : dict, optional
+    missing : {"raise", "drop"}
+    """
+
+    kind: ClassVar[str] = "coxpotts"
+    fit_class: ClassVar[type[CoxPottsFit]] = CoxPottsFit
+    effect_variables: Sequence[EffectVariable] = ()
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        intervals: int | Sequence[float] = 1,
+        partition: str = "colours",
+        *,
+        hazard: str = "weibull",
+        graph: str | Sequence[str] | None = None,
+        colours: int | None = None,
+        temperature: float | None = None,
+        neighbours: int | None = None,
+        bandwidth: float | None = None,
+        metric: Mapping[str, float] | None = None,
+        densities: bool | None = None,
+        tuning_seed: int = 0,
+        priors: Mapping[str, str] | None = None,
+        missing: str = "raise",
+    ) -> None:
+        self._study = study = read_study(formula, data, intervals, hazard, graph, missing)
+        if not study.space.terms:
+            if (colours or 1) > 1 or partition == "bonds":
+                raise InputError("Clusters need a covariate that varies, in the formula or graph=.")
+            colours = 1
+        stated = Settings(colours, temperature, neighbours, bandwidth, metric, densities)
+        study.stretch(stated.metric)
+        require_count("tuning_seed", tuning_seed, 0)
+        if not isinstance(priors or {}, Mapping):
+            raise InputError('priors must be a dict, such as {"tau[beta]": "HalfNormal(1)"}.')
+        priors = {str(key): text for key, text in (priors or {}).items()}
+        self._engine: Engine
+        if partition in ("colours", "colors"):
+            self._engine = ColourEngine(study, stated, priors, tuning_seed)
+        else:
+            raise InputError(f"partition must be 'colours' or 'bonds', not {partition!r}.")
+        self._specification = {
+            "formula": formula,
+            "intervals": study.cohort.cuts.tolist(),
+            "partition": partition,
+            "hazard": hazard,
+            "graph": graph if graph is None or isinstance(graph, str) else list(graph),
+            "tuning_seed": int(tuning_seed),
+            "priors": priors,
+            "missing": missing,
+        }
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments of the Potts prior, with the open ones chosen."""
+        return asdict(self._engine.settings)
+
+    @cached_property
+    def pymc(self) -> Any:
+        """The PyMC model, for sampling or extending by hand. `fit` ignores changes to it."""
+        return self._engine.pymc()
+
+    def fit(
+        self,
+        draws: int = 1000,
+        tune: int | None = None,
+        chains: int = 4,
+        cores: int | None = None,
+        seed: Seed = None,
+        sampler: str = "auto",
+        progress: bool = True,
+        *,
+        thin_effects: int | None = None,
+    ) -> CoxPottsFit:
+        """Draw from the posterior. The arguments are those of `GLMM.fit`.
+
+        `thin_effects` stores the clusters at every k-th draw. By default it is 1, unless
+        that would store over 100 million labels.
+        """
+        if sampler == "nuts":
+            raise InputError('NUTS cannot move cluster labels. Leave sampler="auto".')
+        options = SamplingOptions(draws, tune, chains, cores, sampler, progress)
+        n_rows, notes = len(self._study.order), []
+        if thin_effects is None:
+            thin_effects = -(-int(chains) * int(draws) * n_rows // _MOST_STORED_LABELS)
+            if thin_effects > 1:
+                notes.append(f"To save memory, clusters are stored at one draw in {thin_effects}.")
+        options = replace(options, thin_effects=thin_effects)
+        options.check_size(self._study.cohort.n_parameters * 16, n_rows)
+        seed = recorded_seed(seed)
+        for caution in self.describe().cautions:
+            warn(caution)
+        sampled = self._engine.sample(options, np.random.default_rng(seed))
+        sampled = replace(sampled, notes=[*sampled.notes, *notes])
+        return finish_fit(self, sampled, seed, self.fit_class)
+
+    def prior_predictive(self, draws: int = 1000, seed: Seed = None) -> xr.DataArray:
+        """Simulate event times from the priors alone, as (chain, draw, row)."""
+        require_count("draws", draws, 1)
+        rng = np.random.default_rng(recorded_seed(seed))
+        return simulate_responses(self, self._engine.sample_prior(draws, rng), None, "include", rng)
+
+    def one_cluster(self) -> "CoxPotts":
+        """The same regression without clusters."""
+        shared = {key: self._specification[key] for key in ("formula", "intervals", "hazard")}
+        return CoxPotts(data=self._study.cohort.design.kept, colours=1, **shared)
+
+    # The rest is `results.protocol.Model`.
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The columns that the model uses."""
+        return self._study.cohort.design.data
+
+    @property
+    def parameters(self) -> Mapping[str, Sequence[str]]:
+        """From each variable of the summary to the labels of its elements."""
+        return self._engine.parameters
+
+    def specification(self) -> dict[str, Any]:
+        """The arguments that rebuild this model from its data, without pilot runs."""
+        return self._specification | self.settings
+
+    def describe(self) -> Description:
+        """The model and its priors, in words."""
+        cohort, design = self._study.cohort, self._study.cohort.design
+        cuts = ", ".join(f"{cut:.4g}" for cut in cohort.cuts)
+        facts = {
+            "Hazard": self._specification["hazard"].capitalize() + f", cut at {cuts}" * bool(cuts),
+            "Rows": design.describe_rows(),
+            "Events": f"{cohort.event.sum():,.0f}, where {cohort.event_code}",
+            **(
+                {"Late entries": f"{np.count_nonzero(cohort.entry):,}"}
+                if cohort.entry.any()
+                else {}
+            ),
+            **self._engine.facts(),
+        }
+        title = "Cox–Potts survival model"
+        return Description(title, design.formula, facts, self._engine.priors(), cohort.cautions)
+
+    def observed(self) -> Observed:
+        """The times, and which of them are events."""
+        cohort, response = self._study.cohort, self._study.cohort.design.response
+        assert response is not None
+        name = str(response.columns[max(len(response.columns) - 2, 0)].name)
+        return Observed(name, "survival", cohort.time, events=cohort.event)
+
+    def predictive(
+        self,
+        draws: xr.Dataset,
+        new: pd.DataFrame | None,
+        effects: Effects,
+        rng: np.random.Generator,
+    ) -> Predictions:
+        """The distribution of survival time in new or fitted rows, given each draw."""
+        rows = patients(self._study, new)
+
+        def laws(left_out: bool) -> Laws:
+            membership = self._engine.membership(draws, None if left_out else rows.points)
+            return Laws(self._study, flat_draws(draws, THETA), rows, membership)
+
+        return Predictions(self._study, rows, new is None, laws)
+
+    def report_sections(self, draws: xr.Dataset) -> Sequence[Section]:
+        """Survival curves, calibration, the clusters, and the evidence for them."""
+        from bayesmix.coxpotts.sections import survival_sections
+
+        return survival_sections(self, draws)

@@ -1,0 +1,106 @@
+"""A cohort together with the covariates of its graph."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bayesmix.arrays import Floats
+from bayesmix.coxpotts.cohort import Cohort, read_cohort
+from bayesmix.coxpotts.neighbours import Neighbourhood, content_order
+from bayesmix.coxpotts.settings import Settings
+from bayesmix.coxpotts.space import Space
+from bayesmix.data.design import build_design
+from bayesmix.data.formula import read_formula
+from bayesmix.data.frames import listing, suggestion
+from bayesmix.data.syntax import column_names
+from bayesmix.errors import InputError
+
+DEFAULT_NEIGHBOURS = 10
+
+
+class Study:
+    """The checked data of a model."""
+
+    def __init__(self, cohort: Cohort, space: Space) -> None:
+        self.cohort, self.space = cohort, space
+        self.order = content_order(
+            cohort.design.rows.fixed, space.points, cohort.time, cohort.event
+        )
+        self._graphs: dict[tuple[Any, ...], Neighbourhood] = {}
+
+    def stretch(self, metric: Mapping[str, float] | None) -> Floats:
+        """The weight of each coordinate."""
+        terms = self.space.terms
+        for term in set(metric or {}) - set(terms):
+            hint = suggestion(term, terms) or f" Its terms are {listing(terms)}."
+            raise InputError(f"metric names {term!r}, which is not in the graph.{hint}")
+        return np.array([(metric or {}).get(term, 1.0) for term in terms])[self.space.term_of]
+
+    def neighbourhood(self, settings: Settings) -> Neighbourhood:
+        stretch = self.stretch(settings.metric)
+        shape = settings.neighbours or DEFAULT_NEIGHBOURS, settings.bandwidth or 1.0
+        if (key := (*shape, *stretch)) not in self._graphs:
+            self._graphs[key] = Neighbourhood(self.space.points * stretch, self.order, *shape)
+        return self._graphs[key]
+
+    def forget_graphs_but(self, settings: Settings) -> None:
+        kept = self.neighbourhood(settings)
+        self._graphs = {key: graph for key, graph in self._graphs.items() if graph is kept}
+
+    def links(self, settings: Settings, points: Floats) -> sparse.csr_array:
+        """The weights from rows at these points to the fitted rows."""
+        return self.neighbourhood(settings).links(points * self.stretch(settings.metric))
+
+
+@dataclass(frozen=True, eq=False)
+class Patients:
+    """Rows to predict."""
+
+    index: Any
+    covariates: Floats
+    offset: Floats
+    points: Floats
+
+
+def patients(study: Study, new: Any) -> Patients:
+    """Code new rows, or the fitted ones."""
+    design, space = study.cohort.design, study.space
+    if new is None:
+        return Patients(design.rows.index, *study.cohort.standardise(design.rows), space.points)
+    rows = design.encode(new)
+    points = space.locate(rows if space.design is design else space.design.encode(new))
+    return Patients(rows.index, *study.cohort.standardise(rows), points)
+
+
+def read_study(
+    formula: str,
+    data: Any,
+    intervals: Any,
+    hazard: str,
+    graph: str | Sequence[str] | None,
+    missing: str,
+) -> Study:
+    text = None if graph is None else _graph_formula(graph)
+    needed = [] if text is None else list(column_names(*read_formula(text).predictors()))
+    design = build_design(formula, data, missing=missing, extra_columns=needed)
+    cohort = read_cohort(design, intervals, hazard)
+    if len(cohort.time) < 3:
+        raise InputError(f"CoxPotts needs at least 3 rows, and the data have {len(cohort.time)}.")
+    space = Space(design if text is None else build_design(text, design.kept))
+    if text is not None and (space.design.groups or space.design.response is not None):
+        raise InputError(f'graph takes covariates alone, as in "~ age + size", not {graph!r}.')
+    outcome = set(column_names(*read_formula(formula).response_parts)) & set(needed)
+    if outcome:
+        raise InputError(f"The graph cannot use {outcome.pop()!r}, which is part of the response.")
+    return Study(cohort, space)
+
+
+def _graph_formula(graph: Any) -> str:
+    if isinstance(graph, str):
+        return graph if "~" in graph else f"~ {graph}"
+    if not (np.iterable(graph) and len(graph) and all(isinstance(name, str) for name in graph)):
+        raise InputError('graph must list columns, or be a formula such as "~ age + log(size)".')
+    return "~ " + " + ".join(f"`{name}`" for name in graph)

@@ -1,0 +1,125 @@
+"""A GLMM's arguments beyond its formula: related levels, Z matrices and models of SDs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesmix.data.design import Design, build_design
+from bayesmix.data.factors import level_label
+from bayesmix.data.formula import read_formula
+from bayesmix.data.frames import listing, select_columns, suggestion
+from bayesmix.data.identification import examine_columns
+from bayesmix.data.relations import Relationship, precision_of, read_relationship
+from bayesmix.data.syntax import column_names
+from bayesmix.errors import InputError
+from bayesmix.mixed.submodels import Submodel
+
+
+def by_group(name: str, given: Any, example: str) -> dict[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(
+            f'{name} must be a dict by grouping factor, such as {{"sire": {example}}}.'
+        )
+    return {str(group): value for group, value in (given or {}).items()}
+
+
+def require_groups(name: str, given: Mapping[str, Any], design: Design) -> None:
+    groups = [term.group for term in design.groups]
+    for group in given.keys() - set(groups):
+        hint = suggestion(group, groups) or f" Add (1 | {group}) to the formula."
+        raise InputError(f"{name} names {group!r}, which is not a grouping factor.{hint}")
+
+
+def columns_of(formula: Any) -> list[str]:
+    """The columns that a formula reads."""
+    parsed = read_formula(formula)
+    nodes = *parsed.response_parts, *parsed.predictors(), *parsed.offsets
+    return list(column_names(*nodes, *parsed.grouping_variables()))
+
+
+def one_sided(name: str, formula: Any) -> str:
+    if not isinstance(formula, str):
+        raise InputError(f'{name} must be a formula, such as "~ C(environment)".')
+    return formula if "~" in formula else f"~ {formula}"
+
+
+def read_submodel(target: str, of_groups: bool, formula: str, main: Design) -> Submodel:
+    what = f"The formula for the SD of {target}" if of_groups else "The formula for sigma"
+    parsed = read_formula(formula)
+    if parsed.response is not None or parsed.offsets:
+        raise InputError(f'{what} takes no response or offset. Write it like "~ C(environment)".')
+    # With an intercept, ~ 0 + C(g) spans the same SDs.
+    design = build_design(f"{formula} + 1", main.kept)
+    if len(design.groups) > 1 or any(term.terms != ("Intercept",) for term in design.groups):
+        raise InputError(f"{what} can have one group term, of the form (1 | stratum).")
+    if (aliased := examine_columns(design.rows.fixed).aliased[1:]).any():
+        labels = [label for label, bad in zip(design.fixed_labels[1:], aliased, strict=True) if bad]
+        raise InputError(f"{what} has constant or collinear columns: {listing(labels)}.")
+    return Submodel(target, of_groups, design)
+
+
+def attach_loadings(
+    data: Any, needed: Sequence[str], matrices: Mapping[str, Any]
+) -> tuple[Any, dict[str, list[str]]]:
+    """Name the columns of each Z. A matrix is first joined to the data, row for row."""
+    columns, joined = {}, {}
+    for name, matrix in matrices.items():
+        if isinstance(matrix, list | tuple) and matrix and all(isinstance(x, str) for x in matrix):
+            columns[name] = list(matrix)
+            continue
+        values = matrix.toarray() if sparse.issparse(matrix) else matrix
+        if np.ndim(values) != 2 or not np.shape(values)[1]:
+            raise InputError(f"Z for {name} must be a matrix, or a list of columns of the data.")
+        if isinstance(values, pd.DataFrame):
+            joined[name] = values.set_axis([level_label(x) for x in values.columns], axis=1)
+        else:
+            joined[name] = pd.DataFrame(values).rename(
+                columns=lambda j, stem=name: f"{stem}{j + 1}"
+            )  # type: ignore[misc]
+    if not joined:
+        return data, columns
+    frame = select_columns(data, [], [*needed, *(x for own in columns.values() for x in own)])
+    for name, table in joined.items():
+        if len(table) != len(frame):
+            raise InputError(f"Z for {name} has {len(table):,} rows, but the data {len(frame):,}.")
+        if isinstance(matrices[name], pd.DataFrame) and not table.index.equals(frame.index):
+            raise InputError(f"Z for {name} must have the data's index, in the same order.")
+        if clashes := sorted(set(table.columns) & set(frame.columns)):
+            raise InputError(f"Z for {name} has columns named like the data's: {listing(clashes)}.")
+        frame = pd.concat([frame, table.set_axis(frame.index)], axis=1)
+        columns[name] = list(table.columns)
+    return frame, columns
+
+
+def read_relationships(covariance: Any, precision: Any) -> dict[str, Relationship]:
+    found: dict[str, Relationship] = {}
+    for name, given in (("covariance", covariance), ("precision", precision)):
+        for group, matrix in by_group(name, given, "matrix").items():
+            if group in found:
+                raise InputError(f"{group} has both a covariance and a precision. Give one.")
+            found[group] = read_relationship(matrix, name == "precision", f"The {name} of {group}")
+    return found
+
+
+def relate(
+    design: Design, relationships: Mapping[str, Relationship]
+) -> tuple[Design, dict[str, sparse.csr_array]]:
+    """Add the levels that have no records, and put each precision in the levels' order."""
+    require_groups("covariance or precision", relationships, design)
+    precisions = {}
+    for group, relationship in relationships.items():
+        what = f"The {'precision' if relationship.inverse else 'covariance'} of {group}"
+        labels = pd.Index([level_label(label) for label in relationship.labels])
+        recorded = next(term.level_labels for term in design.groups if term.group == group)
+        found = labels.get_indexer(pd.Index(recorded))
+        if (found < 0).any():
+            absent = [label for label, at in zip(recorded, found, strict=True) if at < 0]
+            raise InputError(f"{what} lacks {listing(absent)}, which the data have.")
+        others = np.setdiff1d(np.arange(len(labels)), found)
+        design = design.with_levels(group, [relationship.labels[i] for i in others])
+        order = np.concatenate([found, others])
+        precisions[group] = precision_of(relationship, what)[order][:, order]
+    return design, precisions

@@ -1,0 +1,1 @@
+"""What GLMM and PRIMM share: a linear predictor with normal group effects."""

@@ -1,0 +1,146 @@
+"""The methods that GLMM and PRIMM have in common."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Generic, cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmix.arrays import Seed
+from bayesmix.errors import warn
+from bayesmix.mixed import sampling
+from bayesmix.mixed.prediction import Predictions
+from bayesmix.mixed.structure import Parts
+from bayesmix.results.display import Displayed
+from bayesmix.results.fit import SomeFit, finish_fit
+from bayesmix.results.prediction import simulate_responses
+from bayesmix.results.protocol import Effects, EffectVariable, Observed
+from bayesmix.steps.options import SamplingOptions, recorded_seed, require_count
+from bayesmix.steps.sampled import Sampled, compiled_or_nuts
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from bayesmix.results.protocol import Model
+
+
+class MixedModel(Displayed, Generic[SomeFit]):
+    """A subclass sets these four attributes, and completes `results.protocol.Model`."""
+
+    fit_class: type[SomeFit]
+    _parts: Parts
+    _cautions: list[str]
+    _specification: dict[str, Any]
+
+    @cached_property
+    def pymc(self) -> "pm.Model":
+        """The PyMC model, for sampling or extending by hand. `fit` ignores changes to it."""
+        from bayesmix.mixed.pymc_model import build_pymc_model
+
+        return build_pymc_model(self._parts)
+
+    def fit(
+        self,
+        draws: int = 1000,
+        tune: int | None = None,
+        chains: int = 4,
+        cores: int | None = None,
+        seed: Seed = None,
+        sampler: str = "auto",
+        progress: bool = True,
+        *,
+        store_effects: bool = True,
+        thin_effects: int = 1,
+    ) -> SomeFit:
+        """Draw from the exact posterior.
+
+        Parameters
+        ----------
+        draws, tune : int
+            Kept and warm-up iterations of each chain. Warm-up has a default for each sampler.
+        chains, cores : int
+            The draws for a seed do not depend on `cores`, which defaults to all.
+        seed : int or numpy.random.Generator, optional
+        sampler : {"auto", "laplace", "nuts"}
+            "auto" takes the compiled kernel, and announces it if it must fall back on NUTS.
+        progress : bool
+            Show a progress bar when sampling takes long.
+        store_effects, thin_effects : bool, int
+            Save memory by storing the group effects at no draws, or at every k-th.
+        """
+        options = SamplingOptions(
+            draws, tune, chains, cores, sampler, progress, store_effects, thin_effects
+        )
+        options.check_size(
+            sum(map(len, self.parameters.values())),
+            sum(len(term.levels) * len(term.terms) for term in self._parts.design.groups),
+        )
+        seed = recorded_seed(seed)
+        for caution in self._cautions:
+            warn(caution)
+        sampled = self._sample(options, np.random.default_rng(seed))
+        return finish_fit(cast("Model", self), sampled, seed, self.fit_class)
+
+    def _sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
+        return compiled_or_nuts(
+            options.sampler,
+            partial(sampling.sample_compiled, self._parts, options, rng),
+            partial(sampling.sample_with_nuts, self._parts, options, rng),
+        )
+
+    def prior_predictive(self, draws: int = 1000, seed: Seed = None) -> xr.DataArray:
+        """Simulate the response from the priors alone, as (chain, draw, row)."""
+        require_count("draws", draws, 1)
+        rng = np.random.default_rng(recorded_seed(seed))
+        prior = sampling.sample_prior(self._parts, draws, rng)
+        return simulate_responses(cast("Model", self), prior, None, "include", rng)
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The columns that the model uses."""
+        return self._parts.design.data
+
+    @property
+    def parameters(self) -> Mapping[str, Sequence[str]]:
+        """From each variable of the posterior to the labels of its elements."""
+        return self._parts.names.parameters
+
+    @property
+    def effect_variables(self) -> Sequence[EffectVariable]:
+        """Where the posterior holds each group term's effects."""
+        return [
+            EffectVariable(names.term.group, names.variable, names.term.levels, names.term.terms)
+            for names in self._parts.names.with_effects
+        ]
+
+    def specification(self) -> dict[str, Any]:
+        """The arguments that rebuild this model from its data."""
+        return dict(self._specification)
+
+    def observed(self) -> Observed:
+        """The response, as the family read it."""
+        design, family = self._parts.design, self._parts.family
+        return Observed(
+            name=str(family.response.columns[0].name),
+            kind=family.kind,
+            values=family.values,
+            trials=family.trials if family.kind == "binomial" else None,
+            categories=family.categories,
+            scores=family.scores.tolist(),
+            groups={
+                term.group: pd.Categorical.from_codes(rows.codes, pd.Index(term.level_labels))
+                for term, rows in zip(design.groups, design.rows.groups, strict=True)
+            },
+        )
+
+    def predictive(
+        self,
+        draws: xr.Dataset,
+        new: pd.DataFrame | None,
+        effects: Effects,
+        rng: np.random.Generator,
+    ) -> Predictions:
+        """The response's distribution in new or fitted rows, given each draw."""
+        return Predictions(self._parts, draws, new, effects, rng)

@@ -1,0 +1,1 @@
+"""Gamma–Poisson multilevel regression for rates."""

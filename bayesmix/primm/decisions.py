@@ -1,0 +1,131 @@
+"""Ranks, contrasts between arms, and lists of signals, from joint draws of the rates."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmix.arrays import Floats, Integers
+from bayesmix.data.factors import as_factor, level_label
+from bayesmix.data.frames import listing, suggestion
+from bayesmix.errors import InputError, warn
+from bayesmix.primm.rates import Rates
+from bayesmix.results.draws import blocks, check_probability
+
+
+def _log_draws(rates: Rates, rows: Integers, rng: np.random.Generator) -> Floats:
+    """Logarithms, since at a small shape the rates themselves underflow and would tie."""
+    shape, rate, _ = rates.conditional(rows)
+    boosted = rng.standard_gamma(shape + 1) / rate
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(boosted) - rng.exponential(size=rate.shape) / shape)
+
+
+def rank_table(rates: Rates, prob: float, rng: np.random.Generator) -> pd.DataFrame:
+    """Rank 1 is the highest rate."""
+    check_probability(prob)
+    n_units = len(rates.counts)
+    values = np.empty((rates.n_draws, n_units))
+    for rows in rates.blocks():
+        values[:, rows] = _log_draws(rates, rows, rng)
+    for draw in values:
+        draw[np.argsort(-draw)] = np.arange(1, n_units + 1)
+    lower, median, upper = np.quantile(
+        values, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0, method="inverted_cdf"
+    ).astype(int)
+    columns = {"mean": values.mean(axis=0), "median": median, "lower": lower, "upper": upper}
+    table = pd.DataFrame(columns | {"highest": (values == 1).mean(axis=0)}, rates.index)
+    table.attrs["prob"] = prob
+    return table
+
+
+def _column(rates: Rates, name: str) -> "pd.Series[Any]":
+    data = rates.model._parts.design.kept
+    if name not in data:
+        hint = suggestion(str(name), data.columns) or " Name it in PRIMM(..., unit=) to keep it."
+        raise InputError(f"The model has no column {name!r}.{hint}")
+    return data[name]
+
+
+def _arms(rates: Rates, arm: str, levels: Sequence[Any] | None) -> tuple[Integers, list[str]]:
+    """For each row, 0 in the reference arm, 1 in the other, and -1 in neither."""
+    factor = as_factor(_column(rates, arm))
+    labels = list(factor.labels)
+    pair = labels if levels is None else [level_label(level) for level in levels]
+    if len(pair) != 2 or pair[0] == pair[1] or not set(pair) <= set(labels):
+        raise InputError(
+            f"levels must be the reference and one other level of {arm}, which has "
+            f"{listing(labels)}."
+        )
+    sides = np.array([pair.index(label) if label in pair else -1 for label in labels])
+    return sides[factor.codes], pair
+
+
+def contrast_table(
+    rates: Rates,
+    arm: str,
+    levels: Sequence[Any] | None,
+    by: Sequence[str],
+    prob: float,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """Compare the exposure-weighted rates of two arms, within each combination of `by`."""
+    check_probability(prob)
+    side, pair = _arms(rates, arm, levels)
+    keys = pd.DataFrame(
+        {name: _column(rates, name).array for name in by} or {"units": "all"}, range(len(side))
+    )
+    grouped = keys.groupby(list(keys), sort=False, observed=True)
+    cell, index = grouped.ngroup().to_numpy(), grouped.size().index
+    paired = np.isin(np.arange(len(index)), np.intersect1d(cell[side == 0], cell[side == 1]))
+    if not paired.any():
+        raise InputError(f"No combination of {listing(list(by))} has units in both arms of {arm}.")
+    if not paired.all():
+        first = index[~paired][0]
+        warn(f"{np.sum(~paired):,} combinations lack an arm and are left out, such as {first}.")
+    used = np.flatnonzero(paired[cell] & (side >= 0))
+    slot = 2 * (np.cumsum(paired) - 1)[cell[used]] + side[used]
+    weight = rates.exposure[used] / np.bincount(slot, rates.exposure[used])[slot]
+    log_rates = np.full((2 * int(paired.sum()), rates.n_draws), -np.inf)
+    for block in blocks(len(used), rates.n_draws):
+        drawn = _log_draws(rates, used[block], rng) + np.log(weight[block])
+        np.logaddexp.at(log_rates, slot[block], drawn.T)
+
+    log_ratio, other, reference = (
+        log_rates[1::2] - log_rates[::2],
+        *np.exp([log_rates[1::2], log_rates[::2]]),
+    )
+    ends, difference = [(1 - prob) / 2, (1 + prob) / 2], other - reference
+    with np.errstate(over="ignore"):
+        # The ratio's mean may be infinite, so it is summarised by quantiles.
+        ratio = np.exp(np.quantile(log_ratio, [0.5, *ends], axis=1))
+    columns = {
+        "reference_rate": reference.mean(axis=1),
+        "rate": other.mean(axis=1),
+        **dict(zip(("ratio", "ratio_lower", "ratio_upper"), ratio, strict=True)),
+        "difference": difference.mean(axis=1),
+        **dict(
+            zip(
+                ("difference_lower", "difference_upper"),
+                np.quantile(difference, ends, axis=1),
+                strict=True,
+            )
+        ),
+        "probability": (log_ratio > 0).mean(axis=1),
+    }
+    table = pd.DataFrame(columns, index[paired])
+    table.attrs.update(prob=prob, reference=pair[0], level=pair[1])
+    return table
+
+
+def select_signals(table: pd.DataFrame, fdr: float) -> pd.DataFrame:
+    """The longest list, by falling `probability`, whose mean chance of error is within `fdr`."""
+    if not (isinstance(fdr, Real) and 0 < float(fdr) < 1):
+        raise InputError(f"fdr must lie between 0 and 1, such as 0.05, not {fdr!r}.")
+    ranked = table.sort_values("probability", ascending=False, kind="stable")
+    wrong = 1 - ranked["probability"].to_numpy()
+    ranked = ranked.assign(fdr=np.cumsum(wrong) / np.arange(1, len(wrong) + 1))
+    # Many certain signals would otherwise carry in units that are more likely low than high.
+    return ranked[(ranked["fdr"].to_numpy() <= fdr) & (wrong < 0.5)]

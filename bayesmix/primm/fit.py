@@ -1,0 +1,168 @@
+"""The results that users of PRIMM decide from."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmix.arrays import Floats, Integers, Seed
+from bayesmix.errors import InputError
+from bayesmix.mixed.counts import draw_counts
+from bayesmix.mixed.prediction import flat
+from bayesmix.primm import decisions
+from bayesmix.primm.family import TAU
+from bayesmix.primm.rates import Rates, affordable_draws
+from bayesmix.results import prediction
+from bayesmix.results.draws import (
+    INTERVAL_COLUMNS,
+    blocks,
+    check_probability,
+    generator,
+    summarise,
+)
+from bayesmix.results.fit import Fit
+from bayesmix.results.protocol import Effects
+
+if TYPE_CHECKING:
+    from bayesmix.primm.model import PRIMM
+
+
+class PRIMMFit(Fit):
+    """The posterior of a `PRIMM` model.
+
+    `predict` and `posterior_predictive` describe a fresh unit with a row's covariates and
+    exposure. The methods here describe the fitted units themselves. Their `seed` defaults
+    to the fit's own, so that they repeat.
+    """
+
+    model: "PRIMM"
+
+    def _rates(self, progress: bool) -> Rates:
+        draws = affordable_draws(self.prediction_draws, len(self.model.exposure))
+        return Rates(self.model, draws, progress)
+
+    def _rng(self, seed: Seed) -> np.random.Generator:
+        return generator(self.seed if seed is None else seed)
+
+    def rates(
+        self, prob: float = 0.95, seed: Seed = None, *, progress: bool = True
+    ) -> pd.DataFrame:
+        """Tabulate each unit's `observed` rate, its posterior, and its mean `shrinkage`."""
+        return self._rates(progress).table(prob, self._rng(seed))
+
+    def rate_draws(self, seed: Seed = None, *, progress: bool = True) -> xr.DataArray:
+        """Draw every unit's rate, exactly and jointly, as (chain, draw, row)."""
+        draws, rng = self.prediction_draws, self._rng(seed)
+        rates = Rates(self.model, draws)
+        drawn = prediction.by_row(
+            lambda rows: rates.draw(rows, rng), draws, rates.index, "Rates", progress
+        )
+        return drawn.rename("rate")
+
+    def exceedance(self, threshold: Any = None, *, progress: bool = True) -> "pd.Series[float]":
+        """Give each unit's probability of a rate above `threshold`, one number or one a unit.
+
+        By default it is the rate that the unit's covariates and groups predict.
+        """
+        return self._rates(progress).exceedance(threshold)
+
+    def ranks(
+        self, prob: float = 0.95, seed: Seed = None, *, progress: bool = True
+    ) -> pd.DataFrame:
+        """Summarise each unit's rank, where 1 is the highest rate, and its chance of being that."""
+        return decisions.rank_table(self._rates(progress), prob, self._rng(seed))
+
+    def contrast(
+        self,
+        arm: str | None = None,
+        levels: Sequence[Any] | None = None,
+        by: str | Sequence[str] | None = None,
+        prob: float = 0.95,
+        seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Compare two arms: the rate ratio, the difference, and the probability of an excess.
+
+        Parameters
+        ----------
+        arm : str, optional
+            A column of the model. By default its `arm`.
+        levels : pair, optional
+            The reference, and the level compared with it. By default the column's two.
+        by : str or list of str, optional
+            Columns that pair the units. By default the model's stratum and `unit`. Units
+            that share them and an arm are pooled by exposure, so `[]` compares whole arms.
+        """
+        if (arm := arm or self.model.arm) is None:
+            raise InputError('Name the column that holds the arms, as in contrast("arm").')
+        pairing = self.model.pairing if by is None else [by] if isinstance(by, str) else by
+        pairing = [name for name in pairing if name != arm]
+        return decisions.contrast_table(
+            self._rates(False), arm, levels, pairing, prob, self._rng(seed)
+        )
+
+    def signals(self, fdr: float = 0.05, threshold: Any = None, seed: Seed = None) -> pd.DataFrame:
+        """List the clearest excesses, with an expected share of false ones of at most `fdr`.
+
+        If the model has an `arm` and there is no `threshold`, they are rows of `contrast`.
+        Otherwise they are units whose rate passes `threshold`, as in `exceedance`.
+        """
+        if self.model.arm is not None and threshold is None:
+            return decisions.select_signals(self.contrast(seed=seed), fdr)
+        table = self.rates(seed=seed).assign(probability=self.exceedance(threshold).to_numpy())
+        for name in reversed(self.model.pairing):
+            table.insert(0, name, self.model._parts.design.kept[name].array, allow_duplicates=True)
+        return decisions.select_signals(table, fdr)
+
+    def predict_counts(
+        self,
+        new: pd.DataFrame | None = None,
+        exposure: Any = None,
+        prob: float = 0.95,
+        seed: Seed = None,
+        *,
+        effects: Effects = "include",
+    ) -> pd.DataFrame:
+        """Summarise a future count, with its own noise.
+
+        Without `new`, it is each fitted unit's over a further `exposure` (by default the same
+        again), at that unit's own rate. With `new`, it is of units never seen.
+        """
+        check_probability(prob)
+        prediction.check_effects(effects)
+        rng, rates = self._rng(seed), self._rates(False)
+        if new is not None and exposure is not None:
+            raise InputError("New units take their exposure from its column in `new`.")
+        further = rates.exposure if exposure is None else rates.by_unit("exposure", exposure)
+        draws = affordable_draws(self.prediction_draws, len(further))
+        fresh = self.model.predictive(draws, new, effects, rng)
+
+        def simulate(rows: Integers) -> Floats:
+            if new is not None:
+                return fresh.simulate(rows, rng)
+            return draw_counts(rates.draw(rows, rng) * further[rows], rng)
+
+        values = np.empty((len(fresh.index), len(INTERVAL_COLUMNS)))
+        for rows in blocks(len(values), rates.n_draws):
+            values[rows] = summarise(simulate(rows), prob)
+        values[:, 2:] = np.rint(values[:, 2:])
+        return pd.DataFrame(values, fresh.index, INTERVAL_COLUMNS)
+
+    def dispersions(self, prob: float = 0.95) -> pd.DataFrame:
+        """Give the median and interval of each stratum's gamma shape; its mean is infinite.
+
+        The larger it is, the less the units differ beyond their covariates.
+        """
+        check_probability(prob)
+        (names,), draws = self.model._parts.names.submodels, self.prediction_draws
+        tau, index = flat(draws, TAU), pd.Index(["all"], name="units")
+        if names.strata:
+            if names.strata.variable not in draws:
+                raise InputError(
+                    "The strata's dispersions were not stored. Keep store_effects=True."
+                )
+            tau = tau + flat(draws, names.strata.variable)[..., 0]
+            index = pd.Index(names.strata.term.levels, name=self.model.stratum, tupleize_cols=False)
+        limits = np.exp(np.quantile(tau, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0))
+        return pd.DataFrame(limits.T, index, ["median", "lower", "upper"])

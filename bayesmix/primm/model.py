@@ -1,0 +1,189 @@
+"""The PRIMM class."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmix.data import identification
+from bayesmix.data.design import Design, build_design
+from bayesmix.data.frames import describe_rows, listing, select_columns
+from bayesmix.errors import InputError
+from bayesmix.mixed.family import Coding
+from bayesmix.mixed.model import MixedModel
+from bayesmix.mixed.naming import Names
+from bayesmix.mixed.structure import Parts
+from bayesmix.mixed.submodels import Submodel
+from bayesmix.primm.family import TAU, GammaPoisson
+from bayesmix.primm.fit import PRIMMFit
+from bayesmix.primm.priors import choose_priors, read_priors
+from bayesmix.results.protocol import Description, Section
+
+if TYPE_CHECKING:
+    from bayesmix.primm.estimate import PRIMMEstimate
+
+
+class PRIMM(MixedModel[PRIMMFit]):
+    """Rates of many small units, each shrunk towards what its covariates predict.
+
+    Parameters
+    ----------
+    formula : str
+        Such as "count ~ arm + (1 | body_system)". The response is a count.
+    data : pandas or Polars data frame
+        One row for each unit.
+    exposure : str, optional
+        The column of time or people at risk. Without it, every unit has exposure 1.
+    stratum : str or False, optional
+        The grouping factor whose levels each have a dispersion. By default the formula's
+        first; False gives all units one dispersion.
+    unit : str or list of str, optional
+        Columns that name the units in results, and pair them across arms.
+    arm : str, optional
+        A column with two levels. Signals then compare its second level with its first.
+    priors : str or dict, optional
+        "default", "published" or "pooled"; or priors by label or class, with that name
+        under "preset".
+    missing : {"raise", "drop"}
+    """
+
+    kind: ClassVar[str] = "primm"
+    fit_class = PRIMMFit
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        exposure: str | None = None,
+        *,
+        stratum: str | bool | None = None,
+        unit: str | Sequence[str] | None = None,
+        arm: str | None = None,
+        priors: str | Mapping[str, str] | None = None,
+        missing: str = "raise",
+    ) -> None:
+        self.unit = [] if unit is None else [unit] if isinstance(unit, str) else list(unit)
+        self.arm = arm
+        extra = [*self.unit, *filter(None, [arm])]
+        design = _design(formula, data, exposure, extra, missing)
+        if design.response is None or not design.fixed_labels:
+            raise InputError('The formula needs a count and an intercept, as in "count ~ 1".')
+        if arm is not None and (count := design.kept[arm].nunique()) != 2:
+            raise InputError(f"arm needs a column with two levels, but {arm!r} has {count:,}.")
+        family = GammaPoisson(design.response, "log", Coding())
+        self.stratum = _stratum(design, stratum)
+        strata = design.intercepts_of(self.stratum)
+        self.pairing = list(dict.fromkeys([*strata.grouping_columns, *self.unit]))
+        names = Names(design, family, [Submodel(TAU, False, strata)])
+        columns = identification.examine_columns(design.rows.fixed)
+        preset, stated = read_priors(priors)
+        chosen = choose_priors(preset, stated, design, family, names, columns)
+        self._parts = Parts(design, family, names, chosen)
+        _require_proper(self._parts)
+        separated = identification.separated_columns(
+            family.sides(design.rows.fixed), len(design.fixed_labels)
+        )
+        self._cautions = identification.cautions(design, columns.aliased, separated)
+        self._specification = {
+            "formula": formula,
+            "exposure": exposure,
+            "stratum": self.stratum or False,
+            "unit": self.unit,
+            "arm": arm,
+            "priors": {"preset": preset, **stated},
+            "missing": missing,
+        }
+
+    @property
+    def exposure(self) -> "pd.Series[float]":
+        """Of each fitted unit, times any offset in the formula."""
+        rows = self._parts.design.rows
+        return pd.Series(np.exp(rows.offset), rows.index, name="exposure")
+
+    def estimate(self, method: str | None = None, *, shifted: bool = False) -> "PRIMMEstimate":
+        """Fit by the fast approximation of Christiansen and Morris: "adm", the only method.
+
+        `shifted` centres each unit's shrinkage on the mean of its expected rate, rather
+        than on the median.
+        """
+        from bayesmix.primm.estimate import estimate_rates
+
+        if method not in (None, "adm"):
+            raise InputError(f"PRIMM has one classical method, 'adm', and not {method!r}.")
+        return estimate_rates(self, shifted)
+
+    def describe(self) -> Description:
+        """The model and its priors, in words."""
+        design, counts = self._parts.design, self._parts.family.values
+        exposure = self._specification["exposure"] or "1 for each unit"
+        facts = {
+            "Units": design.describe_rows(),
+            "Events": f"{counts.sum():,.0f}",
+            "Exposure": f"{exposure}, {self.exposure.sum():,.6g} in all",
+            **{f"Levels of {term.group}": f"{len(term.levels):,}" for term in design.groups},
+            "Dispersion": f"one for each {self.stratum}" if self.stratum else "one for all units",
+        }
+        priors = self._parts.priors.describe(self._parts.names)
+        title, formula = "Gamma–Poisson model of rates", self._specification["formula"]
+        return Description(title, formula, facts, priors, self._cautions)
+
+    def report_sections(self, draws: xr.Dataset) -> Sequence[Section]:
+        """Shrinkage, a funnel plot, ranks and signals."""
+        from bayesmix.primm.sections import rate_sections
+
+        return rate_sections(self, draws)
+
+
+def _design(formula: str, data: Any, exposure: Any, extra: list[str], missing: str) -> Design:
+    """The exposure enters as an offset, and so is checked in new rows as well."""
+    if exposure is None:
+        return build_design(formula, data, missing=missing, extra_columns=extra)
+    if not isinstance(exposure, str) or not isinstance(formula, str):
+        raise InputError("formula must be text, and exposure the name of a column.")
+    column = select_columns(data, [exposure])[exposure]
+    if column.dtype.kind in "iuf" and (bad := (column <= 0).to_numpy(bool, na_value=False)).any():
+        rows = describe_rows(column.index, bad)
+        if bad.sum() > 1:
+            rows += f" (rows {listing([str(label) for label in column.index[bad]])})"
+        raise InputError(
+            f"The exposure {exposure} must be above zero, but is not in {rows}. A unit with no "
+            "exposure has no rate: correct or remove it."
+        )
+    if "offset" in formula and exposure in formula.partition("offset")[2].partition("+")[0]:
+        raise InputError(f"{exposure} is both the exposure and in an offset. Remove the offset.")
+    whole = f"{formula} + offset(log(`{exposure}`))"
+    return replace(build_design(whole, data, missing=missing, extra_columns=extra), formula=formula)
+
+
+def _stratum(design: Design, stated: str | bool | None) -> str | None:
+    if stated is None or stated is True:
+        return design.groups[0].group if design.groups else None
+    groups = [term.group for term in design.groups]
+    if stated and stated not in groups:
+        choices = f"Choose from {listing(groups)}." if groups else f"Add (1 | {stated}) to it."
+        raise InputError(
+            f"The stratum {stated!r} is not a grouping factor of the formula. {choices}"
+        )
+    return stated or None
+
+
+def _require_proper(parts: Parts) -> None:
+    """Flat priors leave a posterior if the units with events identify those coefficients."""
+    flat = np.array([not prior.proper for prior in parts.priors.beta])
+    with_events = parts.design.rows.fixed[parts.family.values > 0][:, flat]
+    undecided = np.zeros(len(flat), bool)
+    undecided[flat] = (
+        identification.examine_columns(with_events).aliased if len(with_events) else True
+    )
+    if undecided.any():
+        labels = [
+            label for label, bad in zip(parts.design.fixed_labels, undecided, strict=True) if bad
+        ]
+        raise InputError(
+            f"The units with events do not determine {listing(labels)}, as when a level has only "
+            "zero counts. Under a flat prior there may be no posterior: use the default priors, "
+            "or state a proper one."
+        )

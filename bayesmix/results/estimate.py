@@ -1,0 +1,109 @@
+"""`Estimate`: a classical fit, with Wald intervals."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesmix.errors import ConvergenceWarning, warn
+from bayesmix.results.display import describe_html, describe_text
+from bayesmix.results.draws import check_probability
+from bayesmix.results.protocol import Description, Model
+
+Scale = Literal["identity", "log", "logit", "probit", "correlation"]
+
+_Map = Callable[[float], float]
+# Each has the transform, its inverse, and the inverse's slope at a natural value.
+_SCALES: dict[str, tuple[_Map, _Map, _Map]] = {
+    "identity": (float, float, lambda _: 1.0),
+    "log": (np.log, np.exp, float),
+    "logit": (special.logit, special.expit, lambda p: p * (1 - p)),
+    "probit": (
+        special.ndtri,
+        special.ndtr,
+        lambda p: np.exp(-(special.ndtri(p) ** 2) / 2) / np.sqrt(2 * np.pi),
+    ),
+    "correlation": (np.arctanh, np.tanh, lambda r: 1 - r * r),
+}
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """An estimate and its standard error, both on the natural scale. NaN if there is no error."""
+
+    label: str
+    value: float
+    se: float
+    scale: Scale = "identity"
+    """Where the interval is symmetric."""
+
+    def interval(self, prob: float) -> tuple[float, float]:
+        forward, inverse, slope = _SCALES[self.scale]
+        with np.errstate(all="ignore"):
+            reach = np.divide(special.ndtri((1 + prob) / 2) * self.se, slope(self.value))
+            centre = forward(self.value)
+            return float(inverse(centre - reach)), float(inverse(centre + reach))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Estimate:
+    """A classical fit. Made by `model.estimate()`; each model adds `predict` and more."""
+
+    model: Model
+    method: str
+    quantities: Sequence[Quantity]
+    log_likelihood: float | None
+    """With all constants. None for a method that has no likelihood."""
+    converged: bool
+    iterations: int
+    cautions: Sequence[str] = ()
+    """Doubts about the result, such as a boundary fit. They were given as warnings."""
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate estimates, standard errors and intervals of level `prob`."""
+        check_probability(prob)
+        table = pd.DataFrame(
+            [(each.value, each.se, *each.interval(prob)) for each in self.quantities],
+            pd.Index([each.label for each in self.quantities], name="parameter"),
+            ["estimate", "se", "lower", "upper"],
+            dtype=float,
+        )
+        table.attrs["prob"] = prob
+        return table
+
+    def announce(self) -> None:
+        """Warn of a failure to converge, and of each caution."""
+        if not self.converged:
+            warn(self._failure(), ConvergenceWarning)
+        for caution in self.cautions:
+            warn(caution)
+
+    def _failure(self) -> str:
+        return (
+            f"The {self.method} estimate did not converge in {self.iterations:,} iterations, so "
+            "do not rely on it. Try other starting values, a simpler model, or fit()."
+        )
+
+    def _description(self) -> Description:
+        model = self.model.describe()
+        facts = {**model.facts, "Method": self.method}
+        if self.log_likelihood is not None:
+            facts["Log-likelihood"] = f"{self.log_likelihood:,.3f}"
+        failure = [] if self.converged else [self._failure()]
+        return replace(model, facts=facts, priors={}, cautions=[*failure, *self.cautions])
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.4g}".format, index_names=False)
+        return f"{describe_text(self._description())}\n\n{table}"
+
+    def _repr_html_(self) -> str:
+        table = self.summary().to_html(
+            float_format="{:.4g}".format,
+            index_names=False,
+            border=0,
+            classes="tex2jax_ignore mathjax_ignore",
+        )
+        return describe_html(self._description()) + table

@@ -1,0 +1,41 @@
+"""What any sampler hands back."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import xarray as xr
+
+from bayesmix.errors import InputError, warn
+from bayesmix.steps.latent import UnsupportedError
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """A sampler's output, in the form that `finish_fit` takes."""
+
+    posterior: xr.Dataset
+    thinned: xr.Dataset | None
+    """Every variable at every k-th draw, when `posterior` lacks the bulky ones."""
+    statistics: xr.Dataset
+    sampler: str
+    tune: int
+    seconds: float
+    notes: Sequence[str] = ()
+    """Announcements to keep with the fit."""
+
+
+def compiled_or_nuts(
+    sampler: str, compiled: Callable[[], Sampled], nuts: Callable[[], Sampled]
+) -> Sampled:
+    """Run the sampler asked for, and announce it if the kernel must give way to NUTS."""
+    if sampler == "nuts":
+        return nuts()
+    try:
+        return compiled()
+    except UnsupportedError as reason:
+        refusal = f"The compiled sampler cannot take this model, because {reason}."
+    if sampler == "laplace":
+        raise InputError(f'{refusal} Use sampler="nuts".')
+    note = f"{refusal} Falling back to NUTS, which is exact too, but slower."
+    warn(note)
+    return replace(nuts(), notes=[note])
