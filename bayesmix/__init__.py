@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from bayesmix.results.estimate import Estimate
     from bayesmix.results.fit import Fit
     from bayesmix.steps.laplace_proposal import LaplaceProposal
+    from bayesmix.steps.potts import Potts
+    from bayesmix.steps.swendsen_wang import SwendsenWang
 
 __version__ = "0.1.0"
 
@@ -28,6 +30,8 @@ __all__ = [
     "Fit",
     "InputError",
     "LaplaceProposal",
+    "Potts",
+    "SwendsenWang",
     "compare",
     "load",
     "read_table",
@@ -41,6 +45,8 @@ _HOMES = {
     "GLMM": "glmm.model",
     "LaplaceProposal": "steps.laplace_proposal",
     "PRIMM": "primm.model",
+    "Potts": "steps.potts",
+    "SwendsenWang": "steps.swendsen_wang",
     "compare": "checks.loo",
     "load": "loading",
     "read_table": "data.tables",

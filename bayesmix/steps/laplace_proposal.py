@@ -37,7 +37,8 @@ class LaplaceProposal(ChainStep):
     Parameters
     ----------
     vars : sequence of variables, optional
-        Continuous free variables, moved together. All free variables by default.
+        Free variables, moved together; all of them by default. Only a compiled kernel can
+        move discrete ones.
     model : pymc.Model, optional
         The model on the context stack by default.
     rng : int or numpy.random.Generator, optional
@@ -65,7 +66,7 @@ class LaplaceProposal(ChainStep):
     ) -> None:
         # A nested model sees only its own part of the density.
         root = pm.modelcontext(model).root
-        self.vars = _continuous_values(root, root.value_vars if vars is None else vars)
+        self.vars = _free_values(root, root.value_vars if vars is None else vars)
         self.rng = get_random_generator(rng)
         self.tune = True
         self.transition = _choose_transition(root, self.vars, compile_kwargs or {})
@@ -92,18 +93,20 @@ class LaplaceProposal(ChainStep):
         self.transition.set_state(state)
 
 
-def _continuous_values(model: pm.Model, variables: Any) -> list[Any]:
+def _free_values(model: pm.Model, variables: Any) -> list[Any]:
     try:
-        values = list(dict.fromkeys(get_value_vars_from_user_vars(variables, model)))
+        return list(dict.fromkeys(get_value_vars_from_user_vars(variables, model)))
     except ValueError as error:
         raise InputError(f"LaplaceProposal moves the model's free variables. {error}") from error
+
+
+def _require_continuous(values: list[Any]) -> None:
     discrete = [value.name for value in values if np.dtype(value.dtype).kind != "f"]
     if discrete:
         raise InputError(
             f"LaplaceProposal cannot move discrete variables: {', '.join(discrete)}. Name the "
             "continuous ones, as in LaplaceProposal([beta]), and PyMC will assign the rest."
         )
-    return values
 
 
 def _choose_transition(
@@ -113,6 +116,7 @@ def _choose_transition(
     if structure is not None:
         present = {variable.name for variable in (*model.basic_RVs, *model.potentials)}
         if present != structure.variables:
+            _require_continuous(block)
             changed = ", ".join(sorted(present ^ structure.variables))
             warn(
                 f"The model has changed since bayesmix built it ({changed}), so LaplaceProposal "
@@ -127,4 +131,5 @@ def _choose_transition(
                     f"The compiled kernel cannot take this model, because {reason}. "
                     "LaplaceProposal uses its slower general route."
                 )
+    _require_continuous(block)
     return GeneralTransition(ConditionalDensity(model, block, compile_kwargs))

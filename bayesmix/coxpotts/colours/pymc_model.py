@@ -1,0 +1,123 @@
+"""The colour model written in PyMC. It has the posterior that the kernels sample."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesmix.coxpotts.cohort import Cohort
+from bayesmix.coxpotts.colours.transition import CENTRE, DEVIATION, STEPS, TAU, ColourTransition
+from bayesmix.coxpotts.laws import LABELS, THETA
+from bayesmix.kernels.survival.densities import Densities
+from bayesmix.kernels.survival.hazards import COVARIATES, EVENT, LOG_START, LOG_STOP, OFFSET
+from bayesmix.kernels.survival.hierarchy import Hierarchy
+from bayesmix.steps.potts import Potts
+from bayesmix.steps.protocol import Structure
+
+if TYPE_CHECKING:
+    from bayesmix.coxpotts.colours.engine import ColourEngine
+
+
+def build_pymc_model(engine: "ColourEngine") -> pm.Model:
+    """Build the model under the engine's settings, which pilot runs choose if need be."""
+    target = engine.target
+    cohort, problem, q = target.study.cohort, target.problem, target.q
+    n_rows = len(cohort.time)
+    coords = {
+        "patient": np.arange(n_rows),
+        "colour": np.arange(q),
+        "parameter": np.arange(cohort.n_parameters),
+        "interval": np.arange(1, cohort.n_intervals + 1),
+    }
+    for dim, name in (("coefficient", "beta"), ("block", TAU)):
+        if name in engine.parameters:
+            coords[dim] = np.array(engine.parameters[name], object)
+    with pm.Model(coords=coords, model=None) as model:
+        theta = pm.Deterministic(
+            THETA, _theta(model, problem.prior, q), dims=("colour", "parameter")
+        )
+        labels = pt.zeros(n_rows, "int64")
+        if q > 1:
+            labels = Potts(LABELS, graph=target.couplings, colours=q, dims="patient")
+        member = pt.eq(labels, np.arange(q)[:, None]).astype("float64")
+        if q > 1 and len(problem.densities.points):
+            pm.Potential("covariates", _covariate_evidence(problem.densities, member))
+        baseline = _baseline(cohort, theta)
+        terms = pm.Potential("follow_up", _episode_terms(cohort, theta, baseline, labels))
+        _add_averages(cohort, theta, baseline, member.mean(axis=1))
+        pm.Deterministic("deviance", -2 * (terms.sum() - cohort.event.sum() * np.log(cohort.unit)))
+    names = {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
+    model.bayesmix_structure = Structure(
+        frozenset(variable.name for variable in (*model.basic_RVs, *model.potentials)),
+        partial(ColourTransition, engine, names),
+    )
+    return model
+
+
+def _theta(model: pm.Model, prior: Hierarchy, q: int) -> Any:
+    """Each colour's standardised parameters."""
+    centre = pt.zeros(len(prior.scale))
+    for name, law, chosen in ((CENTRE, pm.Normal, ~prior.fused), (STEPS, pm.Laplace, prior.fused)):
+        if chosen.any():
+            places, dim = np.flatnonzero(chosen), f"{name}_parameter"
+            model.add_coord(dim, places)
+            centre = pt.set_subtensor(centre[places], law(name, 0.0, prior.scale[places], dims=dim))
+    if q == 1:
+        return centre[None]
+    tau = pm.HalfNormal(TAU, prior.tau_scale, dims="block")
+    return centre + tau[prior.block] * pm.Normal(DEVIATION, dims=("colour", "parameter"))
+
+
+def _baseline(cohort: Cohort, theta: Any) -> tuple[Any, Any]:
+    """Log rates and log shapes, as (colour, interval). They are linear in the parameters."""
+    to_rate, to_shape = cohort.baseline(np.eye(cohort.n_parameters))
+    return theta @ to_rate, theta @ to_shape
+
+
+def _episode_terms(cohort: Cohort, theta: Any, baseline: tuple[Any, Any], labels: Any) -> Any:
+    """The log-likelihood of each row's follow-up within each interval."""
+    table, row, bounds = cohort.episodes
+    interval = np.repeat(np.arange(cohort.n_intervals), np.diff(bounds))
+    colour = labels[row.astype(np.int64)]
+    log_rate, log_shape = (values[colour, interval] for values in baseline)
+    level, shape = log_rate + table[OFFSET], pt.exp(log_shape)
+    if cohort.labels:
+        level += (theta[:, cohort.n_baseline :][colour] * table[COVARIATES:].T).sum(axis=1)
+    start, stop = table[LOG_START], table[LOG_STOP]
+    spent = -pt.exp(level + shape * stop) * pt.expm1(shape * (start - stop))
+    return table[EVENT] * (level + log_shape + (shape - 1) * stop) - spent
+
+
+def _covariate_evidence(prior: Densities, member: Any) -> Any:
+    """The covariates' log density given the labels, up to a constant.
+
+    Shares, means and covariances are integrated out. `member` is (colour, row), of 0 and 1.
+    """
+    points, size = prior.points, len(prior.points)
+    count, sums = member.sum(axis=1), member @ points.T
+    weight, degrees = count + prior.prior_rows, count + prior.degrees
+    products = member @ (points[:, None] * points).reshape(size * size, -1).T
+    scatter = prior.scale * np.eye(size) + products.reshape((-1, size, size))
+    scatter -= sums[:, :, None] * sums[:, None, :] / weight[:, None, None]
+    pivots = pt.diagonal(pt.linalg.cholesky(scatter), axis1=1, axis2=2)
+    return (
+        pt.gammaln(count + prior.concentration)
+        + pt.gammaln((degrees[:, None] - np.arange(size)) / 2).sum(axis=1)
+        - 0.5 * size * pt.log(weight)
+        - degrees * pt.log(pivots).sum(axis=1)
+    )
+
+
+def _add_averages(cohort: Cohort, theta: Any, baseline: tuple[Any, Any], shares: Any) -> None:
+    """The symbolic form of `summaries.averaged`."""
+    shape = pt.exp(baseline[1])
+    intercept = baseline[0] + cohort.log_crude_rate - shape * np.log(cohort.unit)
+    if cohort.labels:
+        beta = theta[:, cohort.n_baseline :] / cohort.spread
+        intercept -= (beta @ cohort.centre)[:, None]
+        pm.Deterministic("beta", shares @ beta, dims="coefficient")
+    pm.Deterministic("intercept", shares @ intercept, dims="interval")
+    if cohort.weibull:
+        pm.Deterministic("shape", shares @ shape, dims="interval")

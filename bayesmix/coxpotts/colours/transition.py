@@ -1,0 +1,81 @@
+"""The compiled colour sampler as a transition on PyMC points, one draw at a time."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayesmix.coxpotts.colours.selection import GAIN
+from bayesmix.coxpotts.laws import LABELS
+from bayesmix.errors import InputError
+from bayesmix.kernels.survival.colours import ACCEPTANCE
+from bayesmix.steps.protocol import STATISTICS, Point
+
+if TYPE_CHECKING:
+    from bayesmix.coxpotts.colours.engine import ColourEngine
+
+CENTRE, STEPS, TAU, DEVIATION = "centre", "centre_steps", "tau", "deviation"
+"""With `LABELS`, the free variables. The centre's fused elements are in `STEPS`."""
+
+
+class ColourTransition:
+    """The chain and warm-up of `fit`. `names` leads from free variables to their values."""
+
+    def __init__(self, engine: "ColourEngine", names: Mapping[str, str]) -> None:
+        self._engine, self._names = engine, names
+        self.reset()
+
+    def reset(self) -> None:
+        self._chain = self._engine.start_chain(np.random.default_rng(0))
+
+    def step(
+        self, point: Point, tune: bool, rng: np.random.Generator
+    ) -> tuple[Point, dict[str, float]]:
+        chain = self._chain
+        chain.rng = rng
+        # Warm-up starts where `fit` does, since PyMC's initial point has a single cluster.
+        if not (tune and chain.restart):
+            self._move_to({name: point[value] for name, value in self._names.items()})
+        draws = chain.advance(1, GAIN if tune else 0.0)
+        state, fused = chain.work.state, chain.problem.prior.fused
+        values = {
+            CENTRE: state.values[-1, ~fused],
+            STEPS: state.values[-1, fused],
+            TAU: state.log_tau.copy(),
+            DEVIATION: state.values[:-1].copy(),
+            LABELS: chain.work.labels.astype(np.int64),
+        }
+        statistics = dict.fromkeys(STATISTICS, np.nan)
+        statistics["acceptance_rate"] = float(draws.statistics[0, ACCEPTANCE])
+        return point | {value: values[name] for name, value in self._names.items()}, statistics
+
+    def _move_to(self, values: Point) -> None:
+        work, prior = self._chain.work, self._chain.problem.prior
+        state, self._chain.restart = work.state, False
+        state.values[-1, ~prior.fused] = values[CENTRE]
+        state.values[-1, prior.fused] = values.get(STEPS, 0.0)
+        state.theta[:] = state.values[-1]
+        if LABELS in values:
+            labels, colours = values[LABELS], len(state.theta)
+            if labels.min() < 0 or labels.max() >= colours:
+                raise InputError(f"{LABELS} must hold labels from 0 to {colours - 1}.")
+            work.labels[:], state.log_tau[:] = labels, values[TAU]
+            state.values[:-1] = values[DEVIATION]
+            state.theta[:] += np.exp(state.log_tau[prior.block]) * state.values[:-1]
+
+    def get_state(self) -> dict[str, Any]:
+        anchors = {name: part.copy() for name, part in self._chain.work.anchors._asdict().items()}
+        return anchors | {"restart": self._chain.restart}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.reset()
+        self._chain.restart = state["restart"]
+        for name, part in self._chain.work.anchors._asdict().items():
+            part[:] = state[name]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A chain's arrays are views of one another, which pickling would undo.
+        return ColourTransition, (self._engine, self._names), self.get_state()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.set_state(state)

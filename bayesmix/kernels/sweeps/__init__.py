@@ -1,0 +1,1 @@
+"""Kernels behind the Potts distribution and its step method."""
