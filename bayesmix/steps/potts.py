@@ -81,7 +81,8 @@ class Potts(Discrete):  # type: ignore[misc]
 
 def _checked_weights(graph: Any) -> sparse.csr_array:
     try:
-        weights = sparse.csr_array(graph if sparse.issparse(graph) else np.asarray(graph, float))
+        matrix: Any = graph if sparse.issparse(graph) else np.asarray(graph, float)
+        weights = sparse.csr_array(matrix)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"graph must be a matrix of fixed weights, not this {type(graph).__name__}."

@@ -17,7 +17,7 @@ def _graph(degree: np.ndarray, neighbour: np.ndarray, coupling: np.ndarray) -> G
     return make_graph(sparse.csr_array((coupling, neighbour, start), shape=(len(degree),) * 2))
 
 
-class PottsVariable(RandomVariable):
+class PottsVariable(RandomVariable):  # type: ignore[misc]
     """Takes each site's degree, all sites' neighbours and couplings, and the number of colours."""
 
     name = "potts"
