@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from bayesmix.arrays import Seed
+from bayesmix.coxpotts.bonds.engine import BondEngine
+from bayesmix.coxpotts.bonds.priors import BondPriors
 from bayesmix.coxpotts.colours.engine import ColourEngine
 from bayesmix.coxpotts.engine import Engine
 from bayesmix.coxpotts.fit import CoxPottsFit
@@ -50,6 +52,9 @@ class CoxPotts(Displayed):
         The Potts prior. Short pilot runs, seeded by `tuning_seed`, choose those left open.
         `metric` weighs the graph's terms, and `densities` gives each colour a normal
         density of the continuous covariates. `colours=1` is an ordinary regression.
+        With bonds there are no pilot runs: open settings take fixed defaults.
+    pseudo_weight, pseudo_time : float, optional
+        For bonds, the semi-conjugate prior: each row adds an event of this weight at this time.
     priors : dict, optional
     missing : {"raise", "drop"}
     """
@@ -74,6 +79,8 @@ class CoxPotts(Displayed):
         metric: Mapping[str, float] | None = None,
         densities: bool | None = None,
         tuning_seed: int = 0,
+        pseudo_weight: float | None = None,
+        pseudo_time: float | None = None,
         priors: Mapping[str, str] | None = None,
         missing: str = "raise",
     ) -> None:
@@ -89,7 +96,14 @@ class CoxPotts(Displayed):
             raise InputError('priors must be a dict, such as {"tau[beta]": "HalfNormal(1)"}.')
         priors = {str(key): text for key, text in (priors or {}).items()}
         self._engine: Engine
-        if partition in ("colours", "colors"):
+        pseudo: dict[str, float] = {}
+        if partition == "bonds":
+            chosen = BondPriors(study.cohort, priors, pseudo_weight, pseudo_time)
+            pseudo = {"pseudo_weight": chosen.pseudo_weight, "pseudo_time": chosen.pseudo_time}
+            self._engine = BondEngine(study, stated, chosen)
+        elif partition in ("colours", "colors"):
+            if pseudo_weight is not None or pseudo_time is not None:
+                raise InputError('pseudo_weight and pseudo_time need partition="bonds".')
             self._engine = ColourEngine(study, stated, priors, tuning_seed)
         else:
             raise InputError(f"partition must be 'colours' or 'bonds', not {partition!r}.")
@@ -102,6 +116,7 @@ class CoxPotts(Displayed):
             "tuning_seed": int(tuning_seed),
             "priors": priors,
             "missing": missing,
+            **pseudo,
         }
 
     @property
@@ -130,7 +145,15 @@ class CoxPotts(Displayed):
 
         `thin_effects` stores the clusters at every k-th draw. By default it is 1, unless
         that would store over 100 million labels.
+
+        With bonds, `sampler` is "local", which is exact and the default, or "published",
+        which is approximate.
         """
+        engine = self._engine
+        if isinstance(engine, BondEngine):
+            engine, sampler = engine.with_sampler(sampler), "auto"
+        elif sampler in ("local", "published"):
+            raise InputError(f'sampler="{sampler}" needs partition="bonds".')
         if sampler == "nuts":
             raise InputError('NUTS cannot move cluster labels. Leave sampler="auto".')
         options = SamplingOptions(draws, tune, chains, cores, sampler, progress)
@@ -144,7 +167,7 @@ class CoxPotts(Displayed):
         seed = recorded_seed(seed)
         for caution in self.describe().cautions:
             warn(caution)
-        sampled = self._engine.sample(options, np.random.default_rng(seed))
+        sampled = engine.sample(options, np.random.default_rng(seed))
         sampled = replace(sampled, notes=[*sampled.notes, *notes])
         return finish_fit(self, sampled, seed, self.fit_class)
 

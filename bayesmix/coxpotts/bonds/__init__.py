@@ -1,0 +1,1 @@
+"""The published model, whose clusters are the components of the bonds."""
