@@ -13,7 +13,7 @@ from bayesmix.coxpotts.laws import LABELS, THETA, flat_draws
 
 _MOST_CLUSTERS = 20
 _LEAST_SHARE = 0.01
-_DISTINCT = 0.1
+_DISTINCT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +46,41 @@ def _mean_parameters(overlaps: Floats, theta: Floats) -> Floats:
     return np.asarray(overlaps @ theta / overlaps.sum(axis=2, keepdims=True))
 
 
-def _most_alike(theta: Floats) -> tuple[int, int] | None:
-    """The pair whose difference is least clear, unless it is far from zero or the only pair."""
-    distances = {}
-    for first, second in itertools.combinations(range(theta.shape[1]), 2):
-        gap = theta[:, first] - theta[:, second]
-        precision = np.linalg.pinv(np.atleast_2d(np.cov(gap.T)), hermitian=True)
-        distances[first, second] = gap.mean(axis=0) @ precision @ gap.mean(axis=0)
-    if len(distances) > 1 and min(distances.values()) < stats.chi2.isf(_DISTINCT, theta.shape[2]):
-        return min(distances, key=distances.__getitem__)
-    return None
+def _merge_alike(theta: Floats) -> Integers:
+    """Join clusters, the closest pair first, while one regression could serve both.
+
+    Each is summarised by a normal posterior, and a joined pair by their product. Two
+    clusters are always left apart. Return each cluster's new number.
+    """
+    size, merged = theta.shape[2], np.arange(theta.shape[1])
+    normals = {
+        c: (own.mean(axis=0), np.atleast_2d(np.cov(own.T)) + 1e-10 * np.eye(size))
+        for c, own in enumerate(theta.swapaxes(0, 1))
+    }
+
+    def pull(pair: tuple[int, int]) -> tuple[float, Floats, Floats]:
+        (first, spread), (second, other) = normals[pair[0]], normals[pair[1]]
+        precision, gap = np.linalg.inv(spread + other), second - first
+        return gap @ precision @ gap, first + spread @ precision @ gap, spread @ precision @ other
+
+    while len(normals) > 2 and len(theta) > size:
+        pair = min(itertools.combinations(normals, 2), key=lambda pair: pull(pair)[0])
+        distance, mean, covariance = pull(pair)
+        if distance > stats.chi2.isf(_DISTINCT, size):
+            break
+        normals[pair[0]], merged[merged == pair[1]] = (mean, covariance), pair[0]
+        del normals[pair[1]]
+    return merged
+
+
+def _vote(labels: np.ndarray, cluster: Integers, n_sampled: int) -> Integers:
+    """Move each row to the cluster that it is most often matched to, if that is not tiny."""
+    for _ in range(2):
+        votes = _votes(labels, _overlaps(labels, cluster, n_sampled))
+        sizes = np.bincount(votes.argmax(axis=1), minlength=votes.shape[1])
+        large = sizes >= min(_LEAST_SHARE * len(cluster), sizes.max())
+        cluster = _by_size(np.where(large, votes, -1.0).argmax(axis=1))
+    return cluster
 
 
 def _by_size(cluster: Integers) -> Integers:
@@ -70,15 +95,10 @@ def point_partition(draws: xr.Dataset, clustered: bool) -> PointPartition:
     labels, theta = flat_draws(draws, LABELS), flat_draws(draws, THETA)
     start = labels[np.argmin(flat_draws(draws, "deviance"))].astype(np.int64)
     cluster = np.minimum(_by_size(start), _MOST_CLUSTERS - 1) * clustered
-    while True:
-        for _ in range(2):
-            votes = _votes(labels, _overlaps(labels, cluster, theta.shape[1]))
-            sizes = np.bincount(votes.argmax(axis=1), minlength=votes.shape[1])
-            large = sizes >= min(_LEAST_SHARE * len(cluster), sizes.max())
-            cluster = _by_size(np.where(large, votes, -1.0).argmax(axis=1))
-        overlaps = _overlaps(labels, cluster, theta.shape[1])
-        means = _mean_parameters(overlaps, theta)
-        if (pair := _most_alike(means)) is None:
-            certainty = _votes(labels, overlaps)[np.arange(len(cluster)), cluster]
-            return PointPartition(cluster, certainty, means)
-        cluster = _by_size(np.where(cluster == pair[1], pair[0], cluster))
+    n_sampled = theta.shape[1]
+    cluster = _vote(labels, cluster, n_sampled)
+    merged = _merge_alike(_mean_parameters(_overlaps(labels, cluster, n_sampled), theta))
+    cluster = _vote(labels, _by_size(merged[cluster]), n_sampled)
+    overlaps = _overlaps(labels, cluster, n_sampled)
+    certainty = _votes(labels, overlaps)[np.arange(len(cluster)), cluster]
+    return PointPartition(cluster, certainty, _mean_parameters(overlaps, theta))

@@ -184,5 +184,9 @@ class GLMM(MixedModel[GLMMFit]):
         return Description(title, design.formula, facts, priors, self._cautions)
 
     def report_sections(self, draws: xr.Dataset) -> Sequence[Section]:
-        """A GLMM needs nothing beyond the sections that every model has."""
-        return ()
+        """The SDs by stratum, where they are modelled."""
+        if not self._parts.names.submodels:
+            return ()
+        from bayesmix.glmm.sections import scale_sections
+
+        return scale_sections(self, draws)

@@ -156,7 +156,7 @@ class Predictions:
             else base * np.exp(change)
         )
 
-    def term_variance(self, number: int, rows: Integers) -> Floats:
+    def _term_variance(self, number: int, rows: Integers) -> Floats:
         """The variance that an unknown level of one term adds to the predictor."""
         root, group = self._roots[number], self._rows.groups[number]
         values = group.values[rows]
@@ -166,10 +166,20 @@ class Predictions:
             np.square(values @ root).sum(axis=-1) * self._term_factor(number, rows) ** 2
         )
 
+    def typical_variance(self, number: int, rows: Integers) -> Floats:
+        """A term's variance under these rows' scales, averaged over all rows' slopes."""
+        group = self._rows.groups[number]
+        values = group.values
+        if group.codes.ndim > 1:
+            values = np.linalg.norm(values, axis=1, keepdims=True)
+        root, products = self._roots[number], values.T @ values / len(values)
+        variance = np.einsum("dik,ij,djk->d", root, products, root)[:, None]
+        return np.asarray(variance * self._term_factor(number, rows) ** 2)
+
     def _group_variance(self, rows: Integers) -> Floats:
         total = np.zeros((len(self._beta), len(rows)))
         for number in range(len(self._roots)):
-            total += self.term_variance(number, rows)
+            total += self._term_variance(number, rows)
         return total
 
     @cached_property

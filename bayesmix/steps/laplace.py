@@ -117,7 +117,7 @@ def _pull_inside(chain: Chain, predictor: Floats) -> None:
 def _objective(t: Floats, chain: Chain) -> tuple[float, Floats]:
     """Minus the log density at z = 0, and its gradient by forward differences."""
     value, *near = (_evaluate(chain, t + step) for step in _NUDGE * np.eye(len(t) + 1, len(t), -1))
-    gradient = (value - np.array(near)) / _NUDGE
+    gradient = np.array([value - other for other in near]) / _NUDGE
     return (-value, gradient) if np.isfinite(gradient).all() else (1e100, np.zeros(len(t)))
 
 

@@ -33,9 +33,16 @@ def synthetic(family, n_rows=150, n_groups=8):
         "gamma": rng.gamma(3, np.exp(eta) / 3),
         "exponential": rng.exponential(np.exp(eta)),
     }[family]
-    return pd.DataFrame({"y": y, "x": x, "w": w, "o": o, "g": g, "h": h})
+    return pd.DataFrame({"y": y, "x": x, "w": w, "o": o, "g": g, "h": h, "k": np.exp(w / 2)})
 
 
-def model_for(family, link=None, terms=TERMS, priors=None, **size):
+def model_for(family, link=None, terms=TERMS, priors=None, options=None, **size):
     response = "cbind(y, 6 - y)" if family == "binomial" else "y"
-    return bmx.GLMM(f"{response} ~ {terms}", synthetic(family, **size), family, link, priors=priors)
+    return bmx.GLMM(
+        f"{response} ~ {terms}",
+        synthetic(family, **size),
+        family,
+        link,
+        priors=priors,
+        **options or {},
+    )

@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -122,7 +123,10 @@ def test_a_fall_back_to_nuts_is_announced():
     assert fit.posterior["beta"].sel(coefficient="x").min() > 0
 
 
-def test_ctrl_c_stops_every_chain(monkeypatch):
+def test_ctrl_c_stops_every_chain(monkeypatch, request):
+    # A job started in the background inherits an ignored Ctrl-C.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     advance, calls = running.Chain.advance, []
 
     def counted(chain, n_draws, gain=0.0):

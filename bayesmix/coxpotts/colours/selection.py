@@ -62,7 +62,7 @@ def choose_settings(
         runner.run(chains, _WARM_UP, GAIN, lambda *_: None)
         runner.run(chains, _DRAWS, 0.0, lambda number, _, draws: kept[number].append(draws))
         scores = [_score(target, draws) for target, draws in zip(targets, kept, strict=True)]
-    best = int(np.nanargmax(scores))
+    best = int(np.argmax(np.nan_to_num(scores, nan=-np.inf)))
     import os
 
     if os.environ.get("SPY"):

@@ -107,11 +107,15 @@ def advance(
             integrate(problem.prior, by_colour, state)
             for c in range(q + 1):
                 set_scaled(state.noise[c], 0.0, anchors.mean)
-            place_all(problem.prior, by_colour, state)
-        standardise(problem.prior, by_colour, state)
-        draw[ACCEPTANCE] = move_parameters(
-            problem.prior, by_colour, anchors, state, work.proposed, gain, rng
-        )
+            if not math.isfinite(place_all(problem.prior, by_colour, state)):
+                for k in range(len(state.log_tau), len(state.storage)):
+                    state.storage[k] = 0.0
+        # If rounding defeats a stand-in, stay. Moves to such a state are rejected likewise.
+        draw[ACCEPTANCE] = 0.0
+        if standardise(problem.prior, by_colour, state):
+            draw[ACCEPTANCE] = move_parameters(
+                problem.prior, by_colour, anchors, state, work.proposed, gain, rng
+            )
 
         first = N_STATISTICS + len(state.log_tau)
         set_scaled(draw[N_STATISTICS:first], 1.0, state.log_tau)

@@ -103,7 +103,7 @@ def fit_stand_in(work: Sorted, anchors: Anchors, c: int) -> None:
         if left == 0 or not dot(step, step) > 1.0:
             break
         dense.solve_upper(root, step)
-        for halvings in range(12):
+        for halvings in range(40):
             set_scaled(trial, 1.0, mode)
             add_scaled(trial, 0.5**halvings, step)
             reached = _objective(work, anchors, c, trial)
@@ -200,14 +200,15 @@ def place_all(prior: Hierarchy, work: Sorted, state: State) -> float:
 
 
 @inner
-def standardise(prior: Hierarchy, work: Sorted, state: State) -> None:
-    """Find the noise that gives the state's values under new stand-ins."""
+def standardise(prior: Hierarchy, work: Sorted, state: State) -> bool:
+    """Find the noise that gives the state's values under new stand-ins, if there is any."""
     integrate(prior, work, state)
     for c in range(len(state.values)):
         set_scaled(state.noise[c], 1.0, state.values[c])
         dense.multiply_upper(state.roots[c], state.noise[c])
         _shift(work, state, c, work.vectors[0])
         add_scaled(state.noise[c], -1.0, work.vectors[0])
+    return math.isfinite(state.remainder[-1])
 
 
 @inner
