@@ -207,7 +207,12 @@ _FEATURES: dict[str, tuple[Feature, ...]] = {
             f"Very early events are rarer, or long survivors commoner, than expected. {_BASELINE}",
             f"Very early events are commoner, or long survivors rarer, than expected. {_BASELINE}",
         ),
-        Feature("Trend in residuals", _score_trend, _TREND),
+        Feature(
+            "Trend in residuals",
+            _score_trend,
+            "Survival departs from the predictions at some level of risk. Look for a curved "
+            "effect, a missing interaction, or a prior at odds with the data.",
+        ),
     ),
     "count": (
         Feature(

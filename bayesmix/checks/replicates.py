@@ -73,9 +73,9 @@ def choose(count: int, most: int, rng: np.random.Generator) -> Integers:
     return np.arange(count) if count <= most else np.sort(rng.choice(count, most, replace=False))
 
 
-def spaced_draws(draws: xr.Dataset, n_rows: int) -> xr.Dataset:
+def spaced_draws(draws: xr.Dataset, n_rows: int, most: int = _MOST_DRAWS) -> xr.Dataset:
     """Keep evenly spaced draws from every chain: fewer, the more rows there are."""
-    wanted = min(_MOST_DRAWS, _MOST_VALUES // n_rows)
+    wanted = min(most, _MOST_VALUES // n_rows)
     if count_draws(draws) <= wanted:
         return draws
     per_chain = -(-wanted // draws.sizes["chain"])
@@ -97,7 +97,11 @@ class Simulator:
         mean, variance, simulated, scores = np.empty((4, self._n_draws, len(rows)))
         for at in blocks(len(rows), self._n_draws, "Simulating", progress):
             block = rows[at]
-            mean[:, at], variance[:, at] = predictive.mean(block), predictive.variance(block)
+            mean[:, at] = predictive.mean(block)
+            # It is costly, and no check of censored times can use it.
+            variance[:, at] = (
+                predictive.variance(block) if self._observed.events is None else np.nan
+            )
             simulated[:, at] = predictive.simulate(block, rng)
             below, up_to = predictive.cdf(block)
             position = below + rng.random(below.shape) * (up_to - below)

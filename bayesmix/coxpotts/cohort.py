@@ -222,7 +222,7 @@ def _cuts(intervals: Any, time: Floats, event: Floats) -> Floats:
         return cuts
     try:
         cuts = np.array(intervals, float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"{wanted}, not {intervals!r}.") from None
     if cuts.ndim != 1 or len(cuts) >= MOST_INTERVALS or not (np.diff(cuts, prepend=0) > 0).all():
         raise InputError(f"{wanted} above zero, not {intervals!r}.")

@@ -42,6 +42,8 @@ class ClusterEvidence:
             f"the leave-one-out log score changes by {self.gain:+.1f} (standard error "
             f"{self.se:.1f}, {self.n_rows:,} rows)"
         )
+        if self.n_unreliable:
+            score += f", though Pareto k marks {self.n_unreliable:,} of the rows as unreliable"
         if not self.supported:
             return f"There is no evidence of clusters: with them, {score}. One regression will do."
         return (

@@ -175,6 +175,15 @@ class CoxPottsFit(Fit):
         """Whether clusters predict better than the same regression without them."""
         return cluster_evidence(self.model, self.prediction_draws)
 
+    @property
+    def verdict(self) -> str | None:
+        """`evidence` in words, or None for a model of one colour."""
+        if self._draws[THETA].shape[2] == 1:
+            return None
+        if count_draws(self._draws) < LEAST_DRAWS:
+            return f"Judging whether there are clusters needs at least {LEAST_DRAWS} stored draws."
+        return str(self.evidence)
+
     @cached_property
     def _point(self) -> PointPartition:
         several = self._draws[THETA].shape[2] > 1
@@ -201,6 +210,6 @@ class CoxPottsFit(Fit):
 
     def _description(self) -> Description:
         description = super()._description()
-        if self._draws[THETA].shape[2] == 1 or count_draws(self._draws) < LEAST_DRAWS:
+        if self.verdict is None:
             return description
-        return replace(description, facts={**description.facts, "Clusters": str(self.evidence)})
+        return replace(description, facts={**description.facts, "Clusters": self.verdict})

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,20 @@ class Laws:
         )
         return hazards / self._cohort.unit if hazard else np.minimum(survival, 1.0)
 
+    def since_entry(self, rows: Integers, times: Floats) -> Floats:
+        """For fitted rows, survival given that they were alive at entry. It is 1 until then."""
+        laws, entry = self.mixtures(rows), self._cohort.entry[rows, None] / self._cohort.unit
+        if entry.any():
+            draw, spent = np.arange(len(laws.weight))[:, None, None], np.zeros(laws.weight.shape)
+            for j, (low, high) in enumerate(pairwise([*self._starts, np.inf])):
+                rate, shape = laws.rate[draw, laws.cluster, j], laws.shape[draw, laws.cluster, j]
+                spent += laws.risk * rate * (np.clip(entry, low, high) ** shape - low**shape)
+            # As in the likelihood, the clusters' chances are those at entry.
+            laws = laws._replace(weight=laws.weight * _bounded_exp(spent))
+        survival = np.empty((len(self._beta), len(rows), len(times)))
+        curves.survival_and_hazard(laws, times / self._cohort.unit, survival, np.empty((0, 0, 0)))
+        return np.minimum(survival, 1.0)
+
     def median(self, rows: Integers) -> Floats:
         result = np.empty((len(self._beta), len(rows)))
         curves.median_times(self.mixtures(rows), result)
@@ -100,10 +115,8 @@ class Laws:
         reached = laws.weight.cumsum(axis=2)
         passed = reached[..., :-1] < rng.random((*reached.shape[:2], 1)) * reached[..., -1:]
         chosen = passed.sum(axis=2, keepdims=True)
-        cluster, risk = (
-            np.take_along_axis(values, chosen, axis=2)[..., 0]
-            for values in (laws.cluster, laws.risk)
-        )
+        cluster = np.take_along_axis(laws.cluster, chosen, axis=2)[..., 0]
+        risk = np.take_along_axis(laws.risk, chosen, axis=2)[..., 0]
         left, time = rng.exponential(size=risk.shape) / risk, np.full(risk.shape, np.inf)
         draw, ends = np.arange(len(risk))[:, None], [*self._starts[1:], np.inf]
         with np.errstate(invalid="ignore", over="ignore"):
@@ -113,7 +126,7 @@ class Laws:
                 candidate = (begun + left / rate) ** (1 / shape)
                 time = np.where((left >= 0) & (candidate <= high), np.fmin(time, candidate), time)
                 left = left - rate * (high**shape - begun)
-        return time * unit
+        return np.asarray(time * unit)
 
 
 class Predictions:

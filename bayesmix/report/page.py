@@ -46,6 +46,7 @@ def render_report(fit: Fit, seed: Seed, progress: bool = True) -> str:
             estimates=sections.estimates(fit),
             effects=sections.group_effects(model, draws, rng) if model.effect_variables else None,
             data=data,
+            survival=model.observed().kind == "survival",
             alarm=ALARM,
             borderline=BORDERLINE,
             extras=extras,
@@ -84,7 +85,8 @@ def _run_facts(fit: Fit, seed: Seed) -> dict[str, str]:
     }
     total, kept = count_draws(fit.posterior), count_draws(fit.prediction_draws)
     if kept < total:
-        facts["Thinning"] = f"Group effects and checks use {kept:,} of {total:,} draws"
+        thinned = "Group effects" if fit.model.effect_variables else "Predictions"
+        facts["Thinning"] = f"{thinned} and checks use {kept:,} of {total:,} draws"
     versions = json.loads(attrs["versions"]) | {
         "arviz-stats": arviz_stats.__version__,
         "matplotlib": mpl.__version__,

@@ -130,6 +130,14 @@ def data_checks(
             "different posterior draw, for the same groups."
         )
     ]
+    if observed.events is not None:
+        notes = [
+            (
+                f"Under each of {len(replicates.simulated):,} posterior draws, the residuals of "
+                f"{scope} are compared with those that the model would produce. A censored row's "
+                "residual is drawn from beyond its time, so heavy censoring weakens these checks."
+            )
+        ]
     del replicates
     for name, factor in list(observed.groups.items())[:_MOST_FACTORS]:
         means = simulator.group_means(factor, _MOST_CHECKED_LEVELS)
@@ -145,6 +153,7 @@ def data_checks(
 def _loo(checks: RowChecks, observed: Observed, scope: str, rng: np.random.Generator) -> Part:
     elpd, error = importance.total_with_error(checks.elpd)
     unreliable = int(np.sum(checks.pareto_k > checks.pareto_limit))
+    cause = "dominate a small group" if observed.groups else "have unusual covariates"
     notes = [
         (
             f"Over {scope}, each predicted from the others, the expected log predictive density "
@@ -152,7 +161,7 @@ def _loo(checks: RowChecks, observed: Observed, scope: str, rng: np.random.Gener
             f"parameters in those rows is {checks.effective_parameters.sum():,.1f}."
         ),
         f"Pareto k exceeds {checks.pareto_limit:.2f} in {unreliable:,} of the rows, so these "
-        "results may be too optimistic. Such rows are outliers, or dominate a small group."
+        f"results may be too optimistic. Such rows are outliers, or {cause}."
         if unreliable
         else f"No row has Pareto k above {checks.pareto_limit:.2f}, so these results are reliable.",
     ]

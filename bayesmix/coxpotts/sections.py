@@ -1,0 +1,105 @@
+"""The parts of the report that only a survival model has."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+import xarray as xr
+
+from bayesmix.coxpotts import figures, profiles
+from bayesmix.coxpotts.calibration import Calibration
+from bayesmix.coxpotts.evidence import cluster_evidence
+from bayesmix.coxpotts.laws import THETA
+from bayesmix.coxpotts.partition import PointPartition, point_partition
+from bayesmix.coxpotts.study import Study
+from bayesmix.results.protocol import Section
+
+if TYPE_CHECKING:
+    from bayesmix.coxpotts.model import CoxPotts
+
+
+def survival_sections(model: "CoxPotts", draws: xr.Dataset) -> list[Section]:
+    """The evidence for clusters, what they are like, and checks of the survival curves."""
+    study, sections, clustered = model._study, [], False
+    if draws[THETA].shape[2] > 1:
+        evidence = cluster_evidence(model, draws)
+        clustered = evidence.supported
+        rule = (
+            "The same regression was fitted without clusters, and both predicted each row from "
+            "the others. Clusters count only if they gain more than 4, and more than twice the "
+            "standard error."
+        )
+        sections.append(Section("Are there clusters?", f"{evidence} {rule}"))
+    found = point_partition(draws, clustered)
+    if found.cluster.any():
+        sections += _cluster_sections(study, found)
+    return [*sections, *_hazard_ratios(study, found), *_curve_sections(model, draws)]
+
+
+def _cluster_sections(study: Study, found: PointPartition) -> list[Section]:
+    table = profiles.cluster_profiles(study, found)
+    shown = table.map(_figure).T.rename_axis(columns=None).add_prefix("Cluster ")
+    return [
+        Section(
+            "Map of the clusters",
+            "Patients, or a sample of them, on the covariates that best separate the clusters. "
+            "The paler a point, the less certain its cluster. Covariates with few values are "
+            "jittered. Clusters that overlap here may differ in other covariates.",
+            figures.cluster_map(study, found),
+        ),
+        Section(
+            "Cluster profiles",
+            "The rate is events for each unit of follow-up, and certainty is the share of draws "
+            "that agree on a patient's cluster. Outcomes helped to form the clusters, so their "
+            "crude rates differ more than they would in new patients.",
+            table=shown,
+        ),
+    ]
+
+
+def _hazard_ratios(study: Study, found: PointPartition) -> list[Section]:
+    ratios = profiles.hazard_ratios(study, found, 0.95)
+    if ratios.empty:
+        return []
+    cells = [
+        "{:#.4g} ({:#.4g} to {:#.4g})".format(*row)
+        for row in ratios[["mean", "lower", "upper"]].to_numpy()
+    ]
+    terms, several = list(study.cohort.labels), found.cluster.any()
+    columns = {
+        f"Cluster {number}" if several else "All patients": cells[first : first + len(terms)]
+        for number, first in enumerate(range(0, len(cells), len(terms)))
+    }
+    text = (
+        "The factor by which one more unit of a covariate multiplies the hazard: posterior mean "
+        "and 95% interval."
+    )
+    return [Section("Hazard ratios", text, table=pd.DataFrame(columns, terms))]
+
+
+def _curve_sections(model: "CoxPotts", draws: xr.Dataset) -> list[Section]:
+    checks, observed = Calibration(model, draws), model.observed()
+    scope = "Each patient is predicted without their own outcome."
+    if checks.n_rows < len(observed.values):
+        scope += f" A random {checks.n_rows:,} of the {len(observed.values):,} rows are used."
+    if checks.start:
+        scope += f" Entry is delayed, so survival is counted from time {_figure(checks.start)}."
+    return [
+        Section(
+            "Survival curves",
+            "Patients are grouped by predicted risk, from low (blue) to high (red). Each dashed "
+            "line accumulates the model's hazard for those still at risk, and should stay mostly "
+            f"within the 95% band of its Kaplan–Meier estimate. {scope}",
+            figures.survival_curves(checks, observed.name),
+        ),
+        Section(
+            "Calibration",
+            f"The risk of an event by time {_figure(checks.horizon)}, the median exit time, in "
+            "groups of like predicted risk. Most bars should cross the diagonal. Censored "
+            f"patients count for as long as they were followed. {scope}",
+            figures.calibration_plot(checks),
+        ),
+    ]
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
