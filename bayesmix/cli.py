@@ -133,6 +133,13 @@ def predict(
         str, Option(help="Group effects: include, zero (a typical group) or average (over groups).")
     ] = "include",
     prob: Annotated[float, Option(help="Mass of the interval.")] = 0.95,
+    horizon: Annotated[
+        float | None, Option(help="Restricts mean survival time; the longest follow-up by default.")
+    ] = None,
+    times: Annotated[
+        list[float] | None,
+        Option("--time", help="Adds the chance of surviving beyond this time. May be repeated."),
+    ] = None,
     seed: Seed = None,
     encoding: Encoding = None,
     separator: Separator = None,
@@ -147,9 +154,9 @@ def predict(
 
     reading = _given(encoding=encoding, separator=separator, decimal=decimal, sheet=sheet)
     reading |= _given(header_row=header_row, missing_values=missing_values or None)
-    options = _given(effects=effects, prob=prob, seed=seed, progress=not quiet)
+    options = _given(effects=effects, prob=prob, horizon=horizon, seed=seed, progress=not quiet)
     with commands.plain_messages():
-        commands.predict_table(saved, new_data, reading, options, out)
+        commands.predict_table(saved, new_data, reading, options, times or [], out)
 
 
 @app.command()

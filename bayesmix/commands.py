@@ -88,6 +88,8 @@ def _fit_and_write(file: ModelFile, options: Options, out: Path, progress: bool)
     table = format_summary(fit.summary()).to_string(index_names=False)
     run = f"{fit.sampler}, seed {fit.seed}; 95% equal-tailed intervals"
     sys.stdout.write(terminal_text(f"{table}\n\nSampler: {run}\n"))
+    if verdict := getattr(fit, "verdict", None):
+        sys.stdout.write(terminal_text(f"\n{verdict}\n"))
     sys.stdout.flush()
     fit.report(paths[REPORT], progress=progress)
     if progress:
@@ -95,13 +97,24 @@ def _fit_and_write(file: ModelFile, options: Options, out: Path, progress: bool)
 
 
 def predict_table(
-    saved: Path, new_data: Path, reading: Options, options: Options, out: Path | None
+    saved: Path,
+    new_data: Path,
+    reading: Options,
+    options: Options,
+    times: Sequence[float],
+    out: Path | None,
 ) -> None:
     saved = _fit_file(saved)
     fit = bayesmix.load(saved)
     destination = out and _destination(out, [saved, new_data])
     new = restore_labels(read_table(new_data, **reading), fit.model.data)
+    if (times or "horizon" in options) and fit.model.observed().kind != "survival":
+        raise InputError("--horizon and --time apply only to a survival model.")
     predictions = fit.predict(new, **{"seed": fit.seed, **options})
+    if options["progress"] and (horizon := predictions.attrs.get("horizon")):
+        _tell(f"Mean survival times are restricted to a horizon of {horizon:g}.")
+    if times:
+        predictions = predictions.assign(**_survival_columns(fit, new, times, options))
     renamed = new.rename(columns={name: f"{name} (data)" for name in predictions.columns})
     table = pd.concat([part.reset_index(drop=True) for part in (renamed, predictions)], axis=1)
     if destination:
@@ -109,6 +122,21 @@ def predict_table(
     else:
         text = csv_text(table)
         sys.stdout.write(terminal_text(text) if sys.stdout.isatty() else text)
+
+
+def _survival_columns(
+    fit: Any, new: pd.DataFrame, times: Sequence[float], options: Options
+) -> dict[str, Any]:
+    shared = {key: options[key] for key in ("prob", "progress")}
+    tables = {
+        suffix: fit.survival(new, times, statistic=statistic, **shared).to_numpy()
+        for statistic, suffix in (("mean", ""), ("lower", " lower"), ("upper", " upper"))
+    }
+    return {
+        f"survival({time:.12g}){suffix}": table[:, column]
+        for column, time in enumerate(times)
+        for suffix, table in tables.items()
+    }
 
 
 def write_report(saved: Path, out: Path | None, seed: int | None, progress: bool) -> None:

@@ -17,7 +17,8 @@ from bayesmix.errors import InputError
 
 FORMAT_VERSION = 1
 
-Keys = Mapping[str, type]
+Keys = Mapping[str, type | tuple[type, ...]]
+_NUMBER = (int, float)
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,28 @@ class ModelKind:
     """What its constructor takes from the file, besides the formula, priors and data."""
 
 
-KINDS = {"glmm": ModelKind("GLMM", {"family": str, "link": str, "missing": str, "event": str})}
+KINDS = {
+    "glmm": ModelKind("GLMM", {"family": str, "link": str, "missing": str, "event": str}),
+    "coxpotts": ModelKind(
+        "CoxPotts",
+        {
+            "intervals": (int, list),
+            "partition": str,
+            "hazard": str,
+            "graph": (str, list),
+            "colours": int,
+            "temperature": _NUMBER,
+            "neighbours": int,
+            "bandwidth": _NUMBER,
+            "metric": dict,
+            "densities": bool,
+            "tuning_seed": int,
+            "pseudo_weight": _NUMBER,
+            "pseudo_time": _NUMBER,
+            "missing": str,
+        },
+    ),
+}
 
 _TOP: Keys = {
     "version": int,
@@ -58,7 +80,16 @@ _FIT: Keys = {
     "sampler": str,
     "thin_effects": int,
 }
-_TYPE_NAMES = {str: "text in quotes", int: "a whole number", dict: "a table", list: "a list"}
+_TYPE_NAMES: Mapping[object, str] = {
+    str: "text in quotes",
+    int: "a whole number",
+    bool: "true or false",
+    dict: "a table",
+    list: "a list",
+    _NUMBER: "a number",
+    (int, list): "a whole number or a list",
+    (str, list): "text in quotes or a list",
+}
 
 
 @dataclass(frozen=True)
@@ -128,7 +159,11 @@ def parse_model_file(content: bytes, folder: Path) -> ModelFile:
     if "formula" not in top:
         raise InputError('It needs a formula above its first table: formula = "y ~ x + (1 | g)".')
 
-    arguments = {key: top[key] for key in ("formula", *kind.arguments) if key in top}
+    arguments = {
+        key: _flattened(top[key]) if isinstance(top[key], dict) else top[key]
+        for key in ("formula", *kind.arguments)
+        if key in top
+    }
     return ModelFile(
         kind,
         arguments | ({"priors": priors} if priors else {}),
@@ -151,7 +186,8 @@ def _check_table(
                 raise InputError(f"{key!r} belongs {place(homes[key])}, not {place(table)}.")
             raise InputError(f"Unknown key {key!r} {place(table)}.{_choices(key, keys)}")
         # Not isinstance, for which `true` is a whole number.
-        if type(value) is not keys[key]:
+        allowed = keys[key]
+        if type(value) not in (allowed if isinstance(allowed, tuple) else (allowed,)):
             wanted = f"a table, headed [{key}]" if keys[key] is dict else _TYPE_NAMES[keys[key]]
             found = _TYPE_NAMES[type(value)] if isinstance(value, dict | list) else _shown(value)
             raise InputError(f"{key!r} {place(table)} must be {wanted}, not {found}.")
