@@ -12,7 +12,7 @@ BIN := $(VENV)/bin
 VERSION := $(shell "$(PYTHON)" -c "import sys; print('%d.%d' % sys.version_info[:2])")
 CREATED := $(VENV)/.python-$(VERSION)
 
-.PHONY: demo test lint bench scaling setup
+.PHONY: demo test lint bench bench-survival scaling setup
 
 demo: $(VENV)/.installed-examples
 	$(BIN)/bayesmix run $(MODEL) --out output/demo
@@ -28,6 +28,9 @@ lint: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.compare $(BENCH_ARGS)
+
+bench-survival: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks.survival $(BENCH_ARGS)
 
 scaling: $(VENV)/.installed-examples
 	$(BIN)/python -m benchmarks.scaling $(BENCH_ARGS)

@@ -1,0 +1,111 @@
+"""Synthetic survival data in clusters, after the design of Martínez Vargas (2019)."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from bayesmix.arrays import Floats, Integers, Seed
+from bayesmix.errors import InputError
+
+HORIZON = 60.0
+_PILOT_ROWS = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class _Mixture:
+    """Equally likely normal components, with covariances F Fᵀ."""
+
+    means: Floats
+    factors: Floats
+
+    def place(self, cluster: Integers, noise: Floats) -> Floats:
+        points = self.means[cluster]
+        for number, factor in enumerate(self.factors):
+            points[cluster == number] += noise[cluster == number] @ factor.T
+        return points
+
+    def chances(self, points: Floats) -> Floats:
+        """Of each cluster, as (row, cluster)."""
+        log_density = np.transpose(
+            [
+                -np.square((points - mean) @ np.linalg.inv(factor).T).sum(axis=1) / 2
+                - np.log(np.diag(factor)).sum()
+                for mean, factor in zip(self.means, self.factors, strict=True)
+            ]
+        )
+        density = np.exp(log_density - log_density.max(axis=1, keepdims=True))
+        return np.asarray(density / density.sum(axis=1, keepdims=True))
+
+
+def _draw_mixture(covariates: int, clusters: int, rng: np.random.Generator) -> _Mixture:
+    """Scale Wishart covariances together until the best classifier errs on 0.3% to 4% of rows."""
+    means = rng.random((clusters, covariates))
+    roots = rng.normal(size=(clusters, covariates, covariates + 1))
+    factors = np.linalg.cholesky(roots @ roots.swapaxes(1, 2))
+    if clusters == 1:
+        return _Mixture(means, factors * 0.3 / np.sqrt(covariates + 1))
+    cluster = rng.integers(clusters, size=_PILOT_ROWS)
+    noise, wanted = rng.normal(size=(_PILOT_ROWS, covariates)), rng.uniform(0.003, 0.04)
+    low, high = 1e-3, 3.0
+    for _ in range(14):
+        scale = float(np.sqrt(low * high))
+        mixture = _Mixture(means, scale * factors)
+        errors = mixture.chances(mixture.place(cluster, noise)).argmax(axis=1) != cluster
+        low, high = (low, scale) if errors.mean() > wanted else (scale, high)
+    return mixture
+
+
+def _bend(points: Floats) -> Floats:
+    return (points / 2 + 1) ** 2 - 1
+
+
+def simulate_survival_clusters(
+    rows: int = 1000, covariates: int = 2, clusters: int = 3, intervals: int = 1, *, seed: Seed
+) -> pd.DataFrame:
+    """Simulate patients in clusters, each with its own piecewise exponential regression.
+
+    The data are synthetic. The seed also draws the clusters and their parameters, so split one
+    table to get training and test rows.
+
+    Parameters
+    ----------
+    rows, covariates, clusters : int
+    intervals : int
+        Equal parts of the follow-up, which ends at 60. Each has its own baseline rate.
+    seed : int or Generator
+
+    Returns
+    -------
+    DataFrame
+        Covariates `x1`, `x2`, ..., then `time`, `status` (1 at an event), the true `cluster`,
+        and `true_mean`: the mean survival time restricted to 60, given the covariates alone.
+    """
+    counts = {"rows": rows, "covariates": covariates, "clusters": clusters, "intervals": intervals}
+    for name, count in counts.items():
+        if not isinstance(count, Integral) or count < 1:
+            raise InputError(f"{name} must be a whole number from 1, not {count!r}.")
+    rng = np.random.default_rng(seed)
+    mixture = _draw_mixture(covariates, clusters, rng)
+    beta = rng.integers(-1, 3, (clusters, covariates))
+    at_centre = 1 / rng.uniform(5, 45, (intervals, clusters))
+    cluster = rng.integers(clusters, size=rows)
+    points = mixture.place(cluster, rng.normal(size=(rows, covariates)))
+    x = _bend(points)
+    risk = np.exp(np.clip(x @ beta.T - (beta * _bend(mixture.means)).sum(axis=1), -300, 300))
+
+    width, time = HORIZON / intervals, np.full(rows, HORIZON)
+    alive, mean = mixture.chances(points), np.zeros(rows)
+    for j, baseline in enumerate(at_centre):
+        rate = risk * baseline
+        mean -= (alive * np.expm1(-rate * width) / rate).sum(axis=1)
+        alive = alive * np.exp(-rate * width)
+        wait = rng.exponential(1 / rate[np.arange(rows), cluster])
+        time = np.where(wait < width, np.minimum(time, j * width + wait), time)
+
+    table = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(covariates)]).assign(
+        time=time, status=(time < HORIZON).astype(int), cluster=cluster, true_mean=mean
+    )
+    table.attrs["source"] = "synthetic"
+    return table
