@@ -15,7 +15,10 @@ _BRUTE_ROWS = 20_000
 
 def content_order(*columns: Floats) -> Integers:
     """An order of the rows that follows from their values alone, but has no trend in them."""
-    hashes = pd.util.hash_pandas_object(pd.DataFrame(np.column_stack(columns)), index=False)
+    values = np.column_stack(columns)
+    # Ranks, since the last bits of a standardised value vary with row order and with the machine.
+    rounded = (values / np.maximum(np.abs(values).max(axis=0), 1e-300)).round(9)
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(rounded).rank(method="dense"), index=False)
     return np.argsort(hashes.to_numpy(), kind="stable")
 
 

@@ -26,8 +26,9 @@ class Study:
 
     def __init__(self, cohort: Cohort, space: Space) -> None:
         self.cohort, self.space = cohort, space
+        rows = cohort.design.rows
         self.order = content_order(
-            cohort.design.rows.fixed, space.points, cohort.time, cohort.event
+            rows.fixed, rows.offset, space.points, cohort.entry, cohort.time, cohort.event
         )
         self._graphs: dict[tuple[Any, ...], Neighbourhood] = {}
 
