@@ -27,7 +27,7 @@ from bayesmix.steps.sampled import Sampled
 from bayesmix.steps.threads import running
 
 _WARM_UP = 500
-_COLOURS, _COLDNESS = 10, 1.5
+_COLOURS = 10
 _MOST_CELLS = 50
 _MOST_STORED_PARAMETERS = 10_000_000
 _STAND_INS = 30
@@ -52,8 +52,9 @@ class BondEngine:
             )
         self._study, self._priors, self._published = study, priors, published
         colours = stated.colours or _COLOURS
-        # Two or three colours order at a heat at which most rows would still stand alone.
-        usual = critical_temperature(max(colours, _COLOURS)) / _COLDNESS
+        # Colder chains mix worse and merge true clusters. With few colours the critical
+        # temperature is so high that too many rows would stand alone.
+        usual = critical_temperature(max(colours, _COLOURS))
         self._colours, self._temperature = colours, stated.temperature or float(f"{usual:.3g}")
         self.settings = Settings(
             colours,
