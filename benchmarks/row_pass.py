@@ -4,12 +4,12 @@ import timeit
 from collections.abc import Callable
 from functools import partial
 
-import numba
 import numpy as np
 import pandas as pd
 
 import bayesmix as bmx
 from bayesmix.arrays import Floats
+from bayesmix.kernels.compiling import entry
 from bayesmix.kernels.intrinsics import call_function
 from bayesmix.kernels.rows import BLOCK, RowData, StandIn, row_remainder
 from bayesmix.mixed.compiled import latent_model
@@ -29,14 +29,14 @@ CASES = [
 ]
 
 
-@numba.njit
+@entry
 def _likelihood(rows: RowData, predictor: Floats, shared: Floats, score: Floats) -> None:
     for i in range(0, ROWS, BLOCK):
         block = BLOCK, predictor[i:], rows.response[i:], rows.trials[i:], shared, score
         call_function(rows.likelihood, block)
 
 
-@numba.njit
+@entry
 def _whole(rows: RowData, stand_in: StandIn, unknowns: Floats, shared: Floats) -> None:
     every, gradient = np.array([[0], [ROWS]]), np.zeros_like(unknowns)
     row_remainder(rows, stand_in, every, unknowns, shared, gradient, np.empty((2, BLOCK)))

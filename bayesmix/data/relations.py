@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -88,7 +88,7 @@ def _from_frame(frame: pd.DataFrame, what: str) -> Any:
         raise InputError(f"{what} must have each label once on each axis, unlike {listing(odd)}.")
     order = columns.get_indexer(rows)
     if all(isinstance(kind, pd.SparseDtype) for kind in frame.dtypes):
-        return sparse.csc_array(frame.sparse.to_coo())[:, order]
+        return sparse.csc_array(cast(Any, frame).sparse.to_coo())[:, order]
     return frame.iloc[:, order].to_numpy()
 
 
@@ -133,7 +133,7 @@ def precision_of(relationship: Relationship, what: str) -> sparse.csr_array:
     ordered, ends = matrix[order][:, order], np.cumsum(sizes)
     inverses = [
         _invert(ordered[start:end, start:end].toarray(), what)
-        for start, end in zip(ends - sizes, ends, strict=True)
+        for start, end in zip((ends - sizes).tolist(), ends.tolist(), strict=True)
     ]
     back = np.argsort(order)
     return sparse.csr_array(sparse.block_diag(inverses, format="csr"))[back][:, back]

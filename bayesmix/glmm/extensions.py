@@ -70,15 +70,14 @@ def attach_loadings(
         if isinstance(matrix, list | tuple) and matrix and all(isinstance(x, str) for x in matrix):
             columns[name] = list(matrix)
             continue
-        values = matrix.toarray() if sparse.issparse(matrix) else matrix
+        values = sparse.csr_array(matrix).toarray() if sparse.issparse(matrix) else matrix
         if np.ndim(values) != 2 or not np.shape(values)[1]:
             raise InputError(f"Z for {name} must be a matrix, or a list of columns of the data.")
         if isinstance(values, pd.DataFrame):
             joined[name] = values.set_axis([level_label(x) for x in values.columns], axis=1)
         else:
-            joined[name] = pd.DataFrame(values).rename(
-                columns=lambda j, stem=name: f"{stem}{j + 1}"
-            )  # type: ignore[misc]
+            labels = [f"{name}{j + 1}" for j in range(np.shape(values)[1])]
+            joined[name] = pd.DataFrame(values, columns=labels)
     if not joined:
         return data, columns
     frame = select_columns(data, [], [*needed, *(x for own in columns.values() for x in own)])
@@ -119,7 +118,7 @@ def relate(
             absent = [label for label, at in zip(recorded, found, strict=True) if at < 0]
             raise InputError(f"{what} lacks {listing(absent)}, which the data have.")
         others = np.setdiff1d(np.arange(len(labels)), found)
-        design = design.with_levels(group, [relationship.labels[i] for i in others])
+        design = design.with_levels(group, [relationship.labels[i] for i in others.tolist()])
         order = np.concatenate([found, others])
         precisions[group] = precision_of(relationship, what)[order][:, order]
     return design, precisions

@@ -109,7 +109,7 @@ class Names:
 
     def _name_submodel(self, model: Submodel) -> SubmodelNames:
         stem, strata = self._stem(model.title), model.strata
-        pooled = strata and TermNames(strata, self._stem(f"{stem} {strata.group}"))
+        pooled = TermNames(strata, self._stem(f"{stem} {strata.group}")) if strata else None
         return SubmodelNames(model, stem, pooled)
 
     def _stem(self, text: str) -> str:

@@ -131,4 +131,4 @@ def _relate(noise: Floats, precision: sparse.csr_array) -> Floats:
     # With P K P' = L D L', the vector P' L sqrt(D) z has covariance K; K^-1 times it has K^-1.
     scaled = np.sqrt(factor.U.diagonal())[:, None] * by_level.reshape(len(by_level), -1)
     related = factor.solve((factor.L @ scaled)[factor.perm_r])
-    return np.moveaxis(related.reshape(by_level.shape), 0, 2)
+    return np.moveaxis(np.asarray(related, float).reshape(by_level.shape), 0, 2)

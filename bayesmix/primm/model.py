@@ -19,7 +19,7 @@ from bayesmix.mixed.structure import Parts
 from bayesmix.mixed.submodels import Submodel
 from bayesmix.primm.family import TAU, GammaPoisson
 from bayesmix.primm.fit import PRIMMFit
-from bayesmix.primm.priors import choose_priors, read_priors
+from bayesmix.primm.priors import choose_priors, read_priors, undecided_labels
 from bayesmix.results.protocol import Description, Section
 
 if TYPE_CHECKING:
@@ -171,17 +171,7 @@ def _stratum(design: Design, stated: str | bool | None) -> str | None:
 
 
 def _require_proper(parts: Parts) -> None:
-    """Flat priors leave a posterior if the units with events identify those coefficients."""
-    flat = np.array([not prior.proper for prior in parts.priors.beta])
-    with_events = parts.design.rows.fixed[parts.family.values > 0][:, flat]
-    undecided = np.zeros(len(flat), bool)
-    undecided[flat] = (
-        identification.examine_columns(with_events).aliased if len(with_events) else True
-    )
-    if undecided.any():
-        labels = [
-            label for label, bad in zip(parts.design.fixed_labels, undecided, strict=True) if bad
-        ]
+    if labels := undecided_labels(parts, np.array([not p.proper for p in parts.priors.beta])):
         raise InputError(
             f"The units with events do not determine {listing(labels)}, as when a level has only "
             "zero counts. Under a flat prior there may be no posterior: use the default priors, "

@@ -6,16 +6,23 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayesmix.data.design import Design
-from bayesmix.data.identification import Columns
+from bayesmix.data.identification import Columns, examine_columns
 from bayesmix.data.priors import Prior
 from bayesmix.errors import InputError
 from bayesmix.mixed.family import Family
 from bayesmix.mixed.naming import Names
 from bayesmix.mixed.priors import WISHART, Priors, concentration_of, default_prior, effect_units
 from bayesmix.mixed.stated import CLASSES, Stated
+from bayesmix.mixed.structure import Parts
 from bayesmix.primm.family import TAU
 
-PRESETS = ("default", "published", "pooled")
+# The published prior hardly pools the dispersions, and its intervals cover a little too seldom.
+_BETWEEN_STRATA = {
+    "default": Prior(WISHART, (3.0, 10.0)),
+    "published": Prior(WISHART, (3.0, 30.0)),
+    "pooled": Prior("HalfNormal", (1.0,)),
+}
+PRESETS = tuple(_BETWEEN_STRATA)
 _WIDTH = 10.0
 
 
@@ -29,6 +36,14 @@ def read_priors(priors: object) -> tuple[str, dict[str, str]]:
     if (preset := stated.pop("preset", "default")) not in PRESETS:
         raise InputError(f"There are no priors named {preset!r}. Choose from {', '.join(PRESETS)}.")
     return preset, stated
+
+
+def undecided_labels(parts: Parts, flat: np.ndarray) -> list[str]:
+    """Flat priors leave a posterior if the units with events identify those coefficients."""
+    labels = np.array(parts.design.fixed_labels)[flat]
+    with_events = parts.design.rows.fixed[parts.family.values > 0][:, flat]
+    undecided = labels[examine_columns(with_events).aliased] if len(with_events) else labels
+    return list(map(str, undecided))
 
 
 def choose_priors(
@@ -69,7 +84,7 @@ def choose_priors(
     log_median = log_rate + (0.0 if published else math.log(exposure.min()))
     own = {TAU: lookup.find(TAU) or Prior("Logistic", (log_median, 1.0))}
     (of_tau,) = names.submodels
-    between = Prior("HalfNormal", (1.0,)) if preset == "pooled" else Prior(WISHART, (3.0, 30.0))
+    between = _BETWEEN_STRATA[preset]
     spreads = [
         (lookup.find(label, "tau_sd") or between).positive(label)
         for label in names.parameters.get(of_tau.sd, [])

@@ -200,7 +200,7 @@ class Target:
             weight[self.second] = (np.bincount(cells, weight[self.second]) / np.bincount(cells))[
                 cells
             ]
-        return np.maximum(weight, _LEAST_WEIGHT / (scale * self.reach**2))
+        return np.asarray(np.maximum(weight, _LEAST_WEIGHT / (scale * self.reach**2)))
 
     def _project(self, weights: Floats) -> Floats:
         """A' times a vector with one element for each row. Scaled columns count as zero."""

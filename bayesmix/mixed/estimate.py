@@ -1,0 +1,54 @@
+"""What the classical fits of GLMM and PRIMM have in common."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmix.arrays import Floats
+from bayesmix.mixed.structure import Parts
+from bayesmix.results.draws import generator, group_effects
+from bayesmix.results.estimate import Estimate
+from bayesmix.results.prediction import expected_responses
+from bayesmix.results.protocol import Effects
+
+
+def point_draws(parts: Parts, named: Mapping[str, Floats], effects: Sequence[Floats]) -> xr.Dataset:
+    """Point estimates, and effects as (level, term), laid out as a posterior of one draw."""
+    parameters = {name: np.asarray(values)[None, None] for name, values in named.items()}
+    return parts.dataset(parameters, [values[None, None] for values in effects])
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MixedEstimate(Estimate):
+    """A classical fit with a linear predictor."""
+
+    _point: xr.Dataset
+
+    def predict(
+        self, new: pd.DataFrame | None = None, *, effects: Effects = "include"
+    ) -> pd.DataFrame:
+        """Give the expected response at the estimates, in a column `mean`.
+
+        Known groups take their conditional modes, and new ones zero. See `Fit.predict`.
+        """
+        point = self._point
+        if effects == "include":
+            # New levels are drawn with these SDs.
+            spreads = [
+                name for name in map(str, point.data_vars) if name == "sd" or name.endswith("_sd")
+            ]
+            point = point.assign(
+                {name: 0 * point[name] for name in spreads if not name.startswith("effects_")}
+            )
+        table = expected_responses(self.model, point, new, effects, generator(0), 0.5, False)
+        table.attrs = {"effects": effects}
+        return table[["mean"]]
+
+    def group_effects(self) -> pd.DataFrame:
+        """Tabulate the conditional mode of each group's effects, as `estimate`."""
+        table = group_effects(self.model, self._point, 0.5)
+        table.attrs = {}
+        return table[["group", "level", "term", "mean"]].rename(columns={"mean": "estimate"})

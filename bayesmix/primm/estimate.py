@@ -1,0 +1,199 @@
+"""`PRIMM.estimate`: the fast approximation."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse, special
+
+from bayesmix.arrays import Floats, Integers
+from bayesmix.data.frames import describe_rows, listing
+from bayesmix.errors import InputError
+from bayesmix.mixed.counts import negative_binomial
+from bayesmix.mixed.estimate import MixedEstimate, point_draws
+from bayesmix.mixed.priors import WISHART
+from bayesmix.mixed.structure import Parts
+from bayesmix.primm import adjusted
+from bayesmix.primm.adm import UnitNormals, rate_moments
+from bayesmix.primm.family import TAU
+from bayesmix.primm.priors import undecided_labels
+from bayesmix.primm.rates import RATE_COLUMNS
+from bayesmix.results.draws import check_probability
+from bayesmix.results.estimate import Quantity
+
+if TYPE_CHECKING:
+    from bayesmix.primm.model import PRIMM
+
+_MOST_EFFECTS = 1000
+_MOST_STRATA = 200
+_TINY_STRATUM = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PRIMMEstimate(MixedEstimate):
+    """The approximate posterior of a `PRIMM` model, under a flat prior on the coefficients."""
+
+    _moments: pd.DataFrame
+
+    def rates(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate each unit's rate, with the interval of a gamma of its mean and SD."""
+        check_probability(prob)
+        mean, sd = self._moments["mean"].to_numpy(), self._moments["sd"].to_numpy()
+        lower, upper = (
+            special.gammaincinv((mean / sd) ** 2, tail) * sd**2 / mean
+            for tail in ((1 - prob) / 2, (1 + prob) / 2)
+        )
+        table = self._moments.assign(lower=lower, upper=upper)[RATE_COLUMNS]
+        table.attrs["prob"] = prob
+        return table
+
+
+def _joint_design(parts: Parts) -> tuple[sparse.csr_array, list[Integers], list[adjusted.Block]]:
+    """[X Z], the positions of each term's effects in it, and the blocks that share a prior."""
+    design, terms = parts.design, parts.names.terms
+    columns, positions, blocks = [sparse.csr_array(design.rows.fixed)], [], []
+    done, every = len(design.fixed_labels), np.arange(len(design.kept))[:, None]
+    for term, rows, priors in zip(
+        terms, design.rows.groups, parts.priors.of_terms(terms), strict=True
+    ):
+        size, n_levels = len(term.sds), len(term.term.levels)
+        places = np.broadcast_arrays(every, rows.codes[:, None] * size + np.arange(size))
+        entries = rows.values.ravel(), (places[0].ravel(), places[1].ravel())
+        columns.append(sparse.csr_array(entries, shape=(len(every), n_levels * size)))
+        positions.append(done + np.arange(n_levels * size).reshape(n_levels, size))
+        degrees, scale = np.array([prior.arguments for prior in priors]).T
+        for own in [list(range(size))] if term.pairs else [[j] for j in range(size)]:
+            blocks.append(adjusted.Block(positions[-1][:, own], degrees[own[0]], scale[own]))
+        done += n_levels * size
+    return sparse.csr_array(sparse.hstack(columns)), positions, blocks
+
+
+def _require_applicable(parts: Parts) -> None:
+    (names,), of_tau = parts.names.submodels, parts.priors.own[TAU]
+    spreads = [*parts.priors.sd, *parts.priors.of_submodels[names.sd]]
+    if any(p.name != WISHART for p in spreads) or (of_tau.name, of_tau.arguments[1:]) != (
+        "Logistic",
+        (1,),
+    ):
+        raise InputError(
+            "The fast approximation needs InverseWishart priors on SDs and Logistic(log z0, 1) on "
+            "tau, as in the default and published priors. Use those, or fit()."
+        )
+    if labels := undecided_labels(parts, np.ones(len(parts.design.fixed_labels), bool)):
+        raise InputError(
+            f"The units with events do not determine {listing(labels)}, and the fast approximation "
+            "has a flat prior on coefficients. Use fit(), or merge levels with only zero counts."
+        )
+    n_effects = sum(len(term.levels) * len(term.terms) for term in parts.design.groups)
+    if n_effects > _MOST_EFFECTS or (names.strata and len(names.strata.term.levels) > _MOST_STRATA):
+        raise InputError(
+            f"The fast approximation takes at most {_MOST_EFFECTS:,} group effects and "
+            f"{_MOST_STRATA} strata. Use fit(), which has no such limit."
+        )
+
+
+def _cautions(model: "PRIMM", strata: Integers, failed: np.ndarray) -> list[str]:
+    parts, found = model._parts, []
+    (names,), stated = parts.names.submodels, model.specification()["priors"]
+    events = np.bincount(strata, parts.family.values > 0)
+    if (tiny := (np.bincount(strata) < _TINY_STRATUM) | (events < 2)).any():
+        where = "The data have"
+        if names.strata:
+            levels = np.array(names.strata.term.level_labels)[tiny].tolist()
+            where = f"The strata {listing(levels)} have"
+        found.append(
+            f"{where} under {_TINY_STRATUM} units, or under 2 with events. There the approximation "
+            "can misplace a rate and halve its SD: use fit()."
+        )
+    if failed.any():
+        found.append(
+            f"The beta approximation fails in {describe_rows(parts.design.rows.index, failed)}. "
+            "Those rates come from the normal approximation, by quadrature."
+        )
+    if {"beta", *parts.design.fixed_labels} & stated.keys():
+        found.append("The fast approximation ignores the priors stated for coefficients.")
+    return found
+
+
+def _quantities(parts: Parts, normal: adjusted.Normal, named: dict[str, Floats]) -> list[Quantity]:
+    (names,), errors = parts.names.submodels, np.sqrt(np.diag(normal.covariance))
+    labels = parts.names.parameters
+    found = [Quantity(*row) for row in zip(labels["beta"], normal.mean, errors, strict=False)]
+    found += [
+        Quantity(x, sd, math.nan, "log")
+        for x, sd in zip(labels.get("sd", ()), named["sd"], strict=True)
+    ]
+    found += [
+        Quantity(x, r, math.nan) for x, r in zip(labels.get("cor", ()), named["cor"], strict=True)
+    ]
+    suffixes = [f"[{level}]" for level in names.strata.term.level_labels] if names.strata else [""]
+    taus = list(zip(suffixes, normal.mean[-len(suffixes) :], errors[-len(suffixes) :], strict=True))
+    found += [Quantity(f"{TAU}{suffix}", tau, se) for suffix, tau, se in taus]
+    return found + [
+        Quantity(f"xi{at}", math.exp(tau), math.exp(tau) * se, "log") for at, tau, se in taus
+    ]
+
+
+def _point(
+    parts: Parts, mean: Floats, positions: list[Integers], blocks: list[adjusted.Block]
+) -> tuple[dict[str, Floats], xr.Dataset]:
+    """A covariance is estimated by the inverse of its inverse's conditional mean."""
+    (names,), sds, correlations = parts.names.submodels, [np.empty(0)], [np.empty(0)]
+    for block in blocks:
+        matrix = block.scatter(mean) / (block.degrees + len(block.positions))
+        sds.append(np.sqrt(np.diag(matrix)))
+        correlations.append((matrix / np.outer(sds[-1], sds[-1]))[np.triu_indices(len(matrix), 1)])
+    n_fixed = len(parts.design.fixed_labels)
+    tau = mean[n_fixed + sum(at.size for at in positions) :]
+    named = {"beta": mean[:n_fixed], "sd": np.concatenate(sds), "cor": np.concatenate(correlations)}
+    named |= {TAU: tau.mean(), names.sd: tau.std()}
+    effects = [mean[at] for at in positions] + [(tau - tau.mean())[:, None]]
+    return named, point_draws(parts, named, effects)
+
+
+def estimate_rates(model: "PRIMM", shifted: bool) -> PRIMMEstimate:
+    parts = model._parts
+    _require_applicable(parts)
+    (names,), rows, counts = parts.names.submodels, parts.design.rows, parts.family.values
+    problem = adjusted.Problem(counts, rows.offset, rows.fixed, parts.priors.own[TAU].arguments[0])
+    strata = names.model.design.rows.groups[0].codes if names.strata else np.zeros(len(counts), int)
+    n_taus, log_likelihood = int(strata.max()) + 1, None
+    design: Floats | sparse.csr_array = rows.fixed
+    if parts.design.groups:
+        design, positions, blocks = _joint_design(parts)
+        pooling = [(p.arguments[0], p.arguments[1]) for p in parts.priors.of_submodels[names.sd]]
+        normal = adjusted.Extension(
+            problem, design, blocks, strata, next(iter(pooling), None)
+        ).fit()
+    else:
+        positions, blocks, normal = [], [], adjusted.fit_plain(problem)
+        predictor = rows.offset + design @ normal.mean[:-1]
+        log_likelihood = float(negative_binomial(counts, predictor, np.exp(normal.mean[-1:])).sum())
+
+    covariance, exposure = normal.covariance, np.exp(rows.offset)
+    normals = UnitNormals(
+        eta=design @ normal.mean[:-n_taus],
+        tau=normal.mean[-n_taus:][strata],
+        eta_variance=adjusted.row_variances(design, covariance[:-n_taus, :-n_taus]),
+        tau_variance=np.diag(covariance)[-n_taus:][strata],
+        covariance=(design @ covariance[:-n_taus, -n_taus:])[np.arange(len(strata)), strata],
+    )
+    mean, variance, shrinkage, failed = rate_moments(counts, exposure, normals, shifted)
+    moments = {"observed": counts / exposure, "mean": mean, "sd": np.sqrt(variance)}
+    named, point = _point(parts, normal.mean, positions, blocks)
+    estimate = PRIMMEstimate(
+        model=model,
+        method="shifted adm" if shifted else "adm",
+        quantities=_quantities(parts, normal, named),
+        log_likelihood=log_likelihood,
+        converged=normal.converged,
+        iterations=normal.iterations,
+        cautions=_cautions(model, strata, failed),
+        _point=point,
+        _moments=pd.DataFrame(moments | {"shrinkage": shrinkage}, rows.index),
+    )
+    estimate.announce()
+    return estimate
