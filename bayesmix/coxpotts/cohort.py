@@ -113,7 +113,10 @@ class Cohort:
     def natural(self, theta: Floats) -> tuple[Floats, Floats, Floats]:
         """The log rates, shapes and coefficients in the data's own units, uncentred."""
         log_rate, log_shape = self.baseline(theta)
-        beta, shape = theta[..., self.n_baseline :] / self.spread, np.exp(log_shape)
+        beta, shape = (
+            theta[..., self.n_baseline : self.n_parameters] / self.spread,
+            np.exp(log_shape),
+        )
         shift = self.log_crude_rate - shape * np.log(self.unit) - (beta @ self.centre)[..., None]
         return log_rate + shift, shape, beta
 

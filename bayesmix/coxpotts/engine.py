@@ -37,4 +37,7 @@ class Engine(Protocol):
     def membership(self, draws: xr.Dataset, points: Floats | None) -> Membership:
         """For new rows at these points; or, given None, each fitted row given the others."""
 
+    def regressors(self, covariates: Floats) -> Floats:
+        """The standardised covariates, and any further columns that the parameters act on."""
+
     def pymc(self) -> Any: ...

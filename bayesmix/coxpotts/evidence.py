@@ -16,6 +16,7 @@ from bayesmix.steps.options import SamplingOptions
 if TYPE_CHECKING:
     from bayesmix.coxpotts.model import CoxPotts
 
+NO_CLUSTERS = "There is no evidence of clusters"
 _MOST_ROWS = 5000
 # Smaller gains are within the error of the standard error (Sivula and others, 2020).
 _LEAST_GAIN = 4.0
@@ -45,9 +46,9 @@ class ClusterEvidence:
         if self.n_unreliable:
             score += f", though Pareto k marks {self.n_unreliable:,} of the rows as unreliable"
         if not self.supported:
-            return f"There is no evidence of clusters: with them, {score}. One regression will do."
+            return f"{NO_CLUSTERS}: with them, {score}. One regression will do."
         return (
-            f"Clusters predict better than one regression: {score}. A curved effect or a poor "
+            f"Clusters predict better than one regression: {score}. An interaction or a poor "
             "baseline hazard can also cause this."
         )
 

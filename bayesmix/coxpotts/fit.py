@@ -13,7 +13,7 @@ from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.checks.importance import LEAST_DRAWS
 from bayesmix.checks.replicates import spaced_draws
 from bayesmix.coxpotts import profiles
-from bayesmix.coxpotts.evidence import ClusterEvidence, cluster_evidence
+from bayesmix.coxpotts.evidence import NO_CLUSTERS, ClusterEvidence, cluster_evidence
 from bayesmix.coxpotts.laws import THETA, Laws, Predictions
 from bayesmix.coxpotts.partition import PointPartition, point_partition
 from bayesmix.errors import InputError, warn
@@ -177,9 +177,9 @@ class CoxPottsFit(Fit):
 
     @property
     def verdict(self) -> str | None:
-        """`evidence` in words, or None for a model of one colour."""
+        """`evidence` in words, or why pilot runs chose one colour. None if that was stated."""
         if self._draws[THETA].shape[2] == 1:
-            return None
+            return next((note for note in self.notes if note.startswith(NO_CLUSTERS)), None)
         if count_draws(self._draws) < LEAST_DRAWS:
             return f"Judging whether there are clusters needs at least {LEAST_DRAWS} stored draws."
         return str(self.evidence)
@@ -194,8 +194,8 @@ class CoxPottsFit(Fit):
 
         Without evidence of clusters, it warns and puts every row in cluster 0.
         """
-        if self._draws[THETA].shape[2] > 1 and not self.evidence.supported:
-            warn(str(self.evidence))
+        if self.verdict and self.verdict.startswith(NO_CLUSTERS):
+            warn(self.verdict)
         columns = {"cluster": self._point.cluster, "certainty": self._point.certainty}
         return pd.DataFrame(columns, self.model._study.cohort.design.rows.index)
 
@@ -210,6 +210,6 @@ class CoxPottsFit(Fit):
 
     def _description(self) -> Description:
         description = super()._description()
-        if self.verdict is None:
+        if self.verdict is None or self.verdict in self.notes:
             return description
         return replace(description, facts={**description.facts, "Clusters": self.verdict})

@@ -47,9 +47,12 @@ class Laws:
 
     def mixtures(self, rows: Integers) -> Mixtures:
         weight, cluster = self._membership(rows)
-        predictor = self._rows.covariates[rows] @ self._beta.swapaxes(1, 2)
+        covariates = self._rows.covariates[rows]
         if cluster.ndim == 3:
-            predictor = np.take_along_axis(predictor, cluster, axis=2)
+            own = self._beta[np.arange(len(cluster))[:, None, None], cluster]
+            predictor = np.einsum("drmk,rk->drm", own, covariates)
+        else:
+            predictor = covariates @ self._beta.swapaxes(1, 2)
         risk = _bounded_exp(predictor + self._rows.offset[rows, None])
         cluster = np.array(np.broadcast_to(cluster, weight.shape), np.int32, order="C")
         return Mixtures(weight, cluster, risk, self._rate, self._shape, self._starts)

@@ -13,6 +13,7 @@ from bayesmix.arrays import Seed
 from bayesmix.coxpotts.bonds.engine import BondEngine
 from bayesmix.coxpotts.bonds.priors import BondPriors
 from bayesmix.coxpotts.colours.engine import ColourEngine
+from bayesmix.coxpotts.colours.smooth import Curves
 from bayesmix.coxpotts.engine import Engine
 from bayesmix.coxpotts.fit import CoxPottsFit
 from bayesmix.coxpotts.laws import THETA, Laws, Predictions, flat_draws
@@ -55,6 +56,9 @@ class CoxPotts(Displayed):
         With bonds there are no pilot runs: open settings take fixed defaults.
     pseudo_weight, pseudo_time : float, optional
         For bonds, the semi-conjugate prior: each row adds an event of this weight at this time.
+    smooth : list of str, optional
+        Covariates with a further, curved effect that all colours share. Pilot runs choose them
+        too, unless `colours=1` is stated.
     priors : dict, optional
     missing : {"raise", "drop"}
     """
@@ -78,6 +82,7 @@ class CoxPotts(Displayed):
         bandwidth: float | None = None,
         metric: Mapping[str, float] | None = None,
         densities: bool | None = None,
+        smooth: Sequence[str] | None = None,
         tuning_seed: int = 0,
         pseudo_weight: float | None = None,
         pseudo_time: float | None = None,
@@ -89,8 +94,12 @@ class CoxPotts(Displayed):
             if (colours or 1) > 1 or partition == "bonds":
                 raise InputError("Clusters need a covariate that varies, in the formula or graph=.")
             colours = 1
-        stated = Settings(colours, temperature, neighbours, bandwidth, metric, densities)
+        stated = Settings(colours, temperature, neighbours, bandwidth, metric, densities, smooth)
         study.stretch(stated.metric)
+        if stated.smooth:
+            if partition == "bonds":
+                raise InputError('smooth needs partition="colours".')
+            Curves(study.cohort, stated.smooth)
         require_count("tuning_seed", tuning_seed, 0)
         if not isinstance(priors or {}, Mapping):
             raise InputError('priors must be a dict, such as {"tau[beta]": "HalfNormal(1)"}.')
@@ -180,6 +189,11 @@ class CoxPotts(Displayed):
     def one_cluster(self) -> "CoxPotts":
         """The same regression without clusters."""
         shared = {key: self._specification[key] for key in ("formula", "intervals", "hazard")}
+        if isinstance(self._engine, ColourEngine):
+            shared |= {
+                "priors": self._specification["priors"],
+                "smooth": self._engine.settings.smooth,
+            }
         return CoxPotts(data=self._study.cohort.design.kept, colours=1, **shared)
 
     # The rest is `results.protocol.Model`.
@@ -232,6 +246,7 @@ class CoxPotts(Displayed):
     ) -> Predictions:
         """The distribution of survival time in new or fitted rows, given each draw."""
         rows = patients(self._study, new)
+        rows = replace(rows, covariates=self._engine.regressors(rows.covariates))
 
         def laws(left_out: bool) -> Laws:
             membership = self._engine.membership(draws, None if left_out else rows.points)

@@ -53,6 +53,8 @@ def _merge_alike(theta: Floats) -> Integers:
     clusters are always left apart. Return each cluster's new number.
     """
     size, merged = theta.shape[2], np.arange(theta.shape[1])
+    if len(merged) <= 2 or len(theta) <= size:
+        return merged
     normals = {
         c: (own.mean(axis=0), np.atleast_2d(np.cov(own.T)) + 1e-10 * np.eye(size))
         for c, own in enumerate(theta.swapaxes(0, 1))
@@ -63,7 +65,7 @@ def _merge_alike(theta: Floats) -> Integers:
         precision, gap = np.linalg.inv(spread + other), second - first
         return gap @ precision @ gap, first + spread @ precision @ gap, spread @ precision @ other
 
-    while len(normals) > 2 and len(theta) > size:
+    while len(normals) > 2:
         pair = min(itertools.combinations(normals, 2), key=lambda pair: pull(pair)[0])
         distance, mean, covariance = pull(pair)
         if distance > stats.chi2.isf(_DISTINCT, size):
@@ -78,7 +80,7 @@ def _vote(labels: np.ndarray, cluster: Integers, n_sampled: int) -> Integers:
     for _ in range(2):
         votes = _votes(labels, _overlaps(labels, cluster, n_sampled))
         sizes = np.bincount(votes.argmax(axis=1), minlength=votes.shape[1])
-        large = sizes >= min(_LEAST_SHARE * len(cluster), sizes.max())
+        large = sizes >= min(_LEAST_SHARE * len(cluster), float(sizes.max()))
         cluster = _by_size(np.where(large, votes, -1.0).argmax(axis=1))
     return cluster
 
@@ -97,7 +99,9 @@ def point_partition(draws: xr.Dataset, clustered: bool) -> PointPartition:
     cluster = np.minimum(_by_size(start), _MOST_CLUSTERS - 1) * clustered
     n_sampled = theta.shape[1]
     cluster = _vote(labels, cluster, n_sampled)
-    merged = _merge_alike(_mean_parameters(_overlaps(labels, cluster, n_sampled), theta))
+    # Parameters that all clusters share cannot tell them apart.
+    own = theta[..., (theta != theta[:, :1]).any(axis=(0, 1))]
+    merged = _merge_alike(_mean_parameters(_overlaps(labels, cluster, n_sampled), own))
     cluster = _vote(labels, _by_size(merged[cluster]), n_sampled)
     overlaps = _overlaps(labels, cluster, n_sampled)
     certainty = _votes(labels, overlaps)[np.arange(len(cluster)), cluster]

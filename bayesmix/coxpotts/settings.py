@@ -1,7 +1,7 @@
 """What defines the prior over partitions."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from bayesmix.errors import InputError
@@ -22,6 +22,8 @@ class Settings:
     """From a term of the graph to its weight in distances."""
     densities: bool | None = None
     """Whether each colour also has a normal density of the continuous covariates."""
+    smooth: Sequence[str] | None = None
+    """The covariates that also have a curved effect, shared by all colours."""
 
     def __post_init__(self) -> None:
         for name in ("colours", "neighbours"):
@@ -41,6 +43,10 @@ class Settings:
                 for term, weight in self.metric.items()
             }
             object.__setattr__(self, "metric", weights)
+        if self.smooth is not None:
+            if not isinstance(self.smooth, list | tuple):
+                raise InputError('smooth must be a list of covariates, such as ["age"], or [].')
+            object.__setattr__(self, "smooth", list(dict.fromkeys(map(str, self.smooth))))
         if self.densities not in (None, True, False):
             raise InputError(f"densities must be True, False or None, not {self.densities!r}.")
 
@@ -50,8 +56,9 @@ class Settings:
         return self.colours == 1 or None not in vars(self).values()
 
     def describe(self) -> dict[str, str]:
+        curves = {"Curved effects": ", ".join(self.smooth)} if self.smooth else {}
         if self.colours == 1:
-            return {"Colours": "1, so one regression for all"}
+            return {"Colours": "1, so one regression for all"} | curves
 
         def shown(value: float | None) -> str:
             return "automatic" if value is None else f"{value:g}"
@@ -63,7 +70,9 @@ class Settings:
         }
         if self.metric:
             facts["Weights in distances"] = ", ".join(f"{k} {v:g}" for k, v in self.metric.items())
-        return facts | ({"Covariates": "normal within each colour"} if self.densities else {})
+        return (
+            facts | curves | ({"Covariates": "normal within each colour"} if self.densities else {})
+        )
 
 
 def critical_temperature(colours: int) -> float:

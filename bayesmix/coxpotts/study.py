@@ -47,8 +47,8 @@ class Study:
             self._graphs[key] = Neighbourhood(self.space.points * stretch, self.order, *shape)
         return self._graphs[key]
 
-    def forget_graphs_but(self, settings: Settings) -> None:
-        kept = self.neighbourhood(settings)
+    def forget_graphs_but(self, settings: Settings | None) -> None:
+        kept = None if settings is None else self.neighbourhood(settings)
         self._graphs = {key: graph for key, graph in self._graphs.items() if graph is kept}
 
     def links(self, settings: Settings, points: Floats) -> sparse.csr_array:

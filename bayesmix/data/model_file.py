@@ -30,7 +30,23 @@ class ModelKind:
 
 
 KINDS = {
-    "glmm": ModelKind("GLMM", {"family": str, "link": str, "missing": str, "event": str}),
+    "glmm": ModelKind(
+        "GLMM",
+        {
+            "family": str,
+            "link": str,
+            "missing": str,
+            "event": str,
+            "scale": dict,
+            "sigma": (str, *_NUMBER),
+            "weights": str,
+            "Z": dict,
+        },
+    ),
+    "primm": ModelKind(
+        "PRIMM",
+        {"exposure": str, "stratum": (str, bool), "unit": (str, list), "arm": str, "missing": str},
+    ),
     "coxpotts": ModelKind(
         "CoxPotts",
         {
@@ -44,6 +60,7 @@ KINDS = {
             "bandwidth": _NUMBER,
             "metric": dict,
             "densities": bool,
+            "smooth": list,
             "tuning_seed": int,
             "pseudo_weight": _NUMBER,
             "pseudo_time": _NUMBER,

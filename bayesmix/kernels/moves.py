@@ -209,7 +209,9 @@ def advance(
 
             # Move t at fixed z, which carries the unknowns along and so avoids the funnel.
             for move in range(schedule.jumps + int(schedule.walks + rng.random())):
-                size = 1.0 if move < schedule.jumps else sizes[WALK_SIZE]
+                # Some walks are short, since a long one can seldom leave a heavy tail.
+                short = move >= schedule.jumps and rng.random() < 0.2
+                size = 1.0 if move < schedule.jumps else sizes[WALK_SIZE] * (0.35 if short else 1.0)
                 set_scaled(new.position, 1.0, point.position)
                 correction = propose_student(new.position[:k], size, rng)
                 if schedule.by_chunk:
@@ -224,7 +226,7 @@ def advance(
                     set_scaled(frame.storage, 1.0, new_frame.storage)
                 if move == 0:
                     draw[PARAMETER_ACCEPTANCE] += chance / schedule.sweeps
-                if move >= schedule.jumps:
+                if move >= schedule.jumps and not short:
                     adapted = size * math.exp(gain * (chance - _TARGET_WALK_ACCEPTANCE))
                     sizes[WALK_SIZE] = min(adapted, _LARGEST_WALK)
         if gain > 0 and problem.rows.likelihood != 0:

@@ -4,7 +4,7 @@ The target is exp(sum_i field[i, z_i] - sum_{i<j} coupling_ij [z_i != z_j]).
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,13 +33,20 @@ def make_graph(couplings: sparse.csr_array) -> Graph:
 
 
 @inner
+def signed(position: Any) -> Any:
+    """Numba would make a float of a sum of signed and unsigned integers."""
+    return np.int64(position)
+
+
+@inner
 def find_root(parent: Positions, site: int) -> int:
     """The first site of a component. Halves the path on the way."""
     here = np.uint32(site)
     while parent[here] != here:
         parent[here] = parent[parent[here]]
         here = parent[here]
-    return np.int64(here)  # type: ignore[return-value]
+    root: int = signed(here)
+    return root
 
 
 @inner
@@ -57,7 +64,7 @@ def draw_components(
     for site in range(len(labels)):
         parent[site] = site
         for edge in range(graph.start[site], graph.start[site + 1]):
-            other = np.int64(graph.neighbour[edge])
+            other = signed(graph.neighbour[edge])
             if other > site:
                 break
             # A bond within a component would change nothing, so it need not be drawn.

@@ -40,7 +40,7 @@ class Diagnostics:
         if self.frozen:
             found.append(
                 f"The draws of {_some(self.frozen)} never move or are not finite, so the "
-                'sampler has failed. Check the priors and the data, or try sampler="nuts".'
+                "sampler has failed. Check the priors and the data, or try another sampler."
             )
         if disagreeing := self._worst(-self.r_hat, self.r_hat >= R_HAT_LIMIT):
             found.append(

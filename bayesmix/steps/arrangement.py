@@ -86,4 +86,6 @@ def interleave(order: Indices, chunks: Indices) -> tuple[Indices, Indices]:
     start = chunks[np.searchsorted(chunks[:, ROW], every, side="right") - 1, ROW]
     block = every - (every - start) % (BLOCK // 2)
     position = np.argsort(np.concatenate([block, block]), kind="stable")
-    return np.concatenate([order, order + len(order)])[position], chunks * np.array([2, 1, 1], np.int64)
+    return np.concatenate([order, order + len(order)])[position], chunks * np.array(
+        [2, 1, 1], np.int64
+    )

@@ -27,7 +27,9 @@ class ScaleModel:
     @property
     def n_parameters(self) -> int:
         """The coefficients, then any tau and deltas."""
-        return int(self.design.shape[1]) + (0 if self.strata is None else int(self.strata.max()) + 2)
+        return int(self.design.shape[1]) + (
+            0 if self.strata is None else int(self.strata.max()) + 2
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -164,6 +164,9 @@ class BondEngine:
 
         return chances
 
+    def regressors(self, covariates: Floats) -> Floats:
+        return covariates
+
     def pymc(self) -> NoReturn:
         raise InputError(
             'partition="bonds" has no PyMC model, because its number of parameters changes with '

@@ -76,6 +76,8 @@ class ColourChain:
         )
         self.work.state.log_tau[:] = np.log(prior.tau_scale)
         self.width = n_rows // 8 + q * size
+        self.sweeps = 1
+        """Iterations that make one draw."""
         self.restart = True
         """Whether the next draw starts from the parameters' mode, given the labels."""
 
@@ -84,10 +86,14 @@ class ColourChain:
         state = self.work.state
         q, size = state.theta.shape
         ends = N_STATISTICS + np.cumsum([0, len(state.log_tau), size, q * size])
-        draws = np.empty((n_draws, ends[-1]))
-        labels = np.empty((n_draws, len(self.work.labels)), np.int8)
+        draws = np.empty((n_draws * self.sweeps, ends[-1]))
+        labels = np.empty((len(draws), len(self.work.labels)), np.int8)
         colours.advance(self.problem, self.work, self.restart, gain, draws, labels, self.rng)
         self.restart &= not n_draws
+        draws, labels = (
+            draws[self.sweeps - 1 :: self.sweeps],
+            labels[self.sweeps - 1 :: self.sweeps],
+        )
         statistics, log_tau, centre, theta = np.hsplit(draws, ends[:-1])
         return ColourDraws(
             statistics, np.exp(log_tau), centre, theta.reshape(n_draws, q, size), labels

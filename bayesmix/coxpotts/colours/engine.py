@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ from bayesmix.steps.sampled import Sampled
 from bayesmix.steps.threads import running
 
 _WARM_UP = 300
+# Labels mix slowly, so a small cohort makes each draw from several iterations.
+_ROWS_A_DRAW, _MOST_SWEEPS = 3000, 10
 
 
 class ColourEngine:
@@ -47,14 +50,14 @@ class ColourEngine:
             return self._stated
         return self._choose(SamplingOptions()).settings
 
-    @property
+    @cached_property
     def target(self) -> ColourTarget:
         return ColourTarget(self._study, self._priors, self.settings)
 
     @property
     def parameters(self) -> Mapping[str, Sequence[str]]:
         labels = summaries.averaged_labels(self._study.cohort)
-        labels |= {"tau": [] if self._stated.colours == 1 else self._priors.taus}
+        labels |= {"tau": [] if self.settings.colours == 1 else self._priors.taus}
         labels |= {"deviance": ["deviance"]}
         return {name: names for name, names in labels.items() if names}
 
@@ -62,7 +65,9 @@ class ColourEngine:
         return (self._stated if self._choice is None else self._choice.settings).describe()
 
     def priors(self) -> dict[str, str]:
-        return self._priors.describe(self._stated.colours)
+        return self._priors.describe(
+            (self._choice.settings if self._choice else self._stated).colours
+        )
 
     def start_chain(self, rng: np.random.Generator) -> ColourChain:
         """A chain at the labels on which the chosen pilot run ended."""
@@ -70,12 +75,12 @@ class ColourEngine:
 
     def sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
         began = time.perf_counter()
-        labels, target = self._choose(options).labels, self.target
-        chains = [target.chain(labels, stream) for stream in rng.spawn(options.chains)]
+        choice = self._choose(options)
+        chains = [self.target.chain(choice.labels, stream) for stream in rng.spawn(options.chains)]
         tune = _WARM_UP if options.tune is None else options.tune
         posterior, thinned, statistics = self._run(chains, options, tune)
         seconds = time.perf_counter() - began
-        return Sampled(posterior, thinned, statistics, "swendsen-wang", tune, seconds)
+        return Sampled(posterior, thinned, statistics, "swendsen-wang", tune, seconds, choice.notes)
 
     def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
         target = self.target
@@ -101,6 +106,8 @@ class ColourEngine:
 
         with running(options, tune) as runner:
             runner.run(chains, tune, GAIN, lambda *_: None)
+            for chain in chains if q > 1 else ():
+                chain.sweeps = int(np.clip(_ROWS_A_DRAW // len(cohort.time), 1, _MOST_SWEEPS))
             runner.run(chains, options.draws, 0.0, keep)
         values = summaries.averaged(cohort, theta, shares)
         values |= {"tau": tau, "deviance": summaries.deviance(cohort, figures[..., LOG_LIKELIHOOD])}
@@ -119,6 +126,9 @@ class ColourEngine:
 
     def membership(self, draws: xr.Dataset, points: Floats | None) -> Membership:
         return self.target.membership(flat_draws(draws, LABELS).astype(np.int8, copy=False), points)
+
+    def regressors(self, covariates: Floats) -> Floats:
+        return self.target.regressors(covariates)
 
     def pymc(self) -> Any:
         from bayesmix.coxpotts.colours.pymc_model import build_pymc_model

@@ -22,6 +22,7 @@ _DEFAULTS = {
     "tau[step]": Prior("HalfNormal", (0.3,)),
     "tau[beta]": Prior("HalfNormal", (0.5,)),
 }
+_CURVE_SD = 0.3
 _MEANINGS = {
     "level": "log rate over the crude one, at mean covariates and time",
     "shape": "log shape",
@@ -68,26 +69,24 @@ class ColourPriors:
             for j in positions:
                 self._own[cohort.n_baseline + j] = prior.arguments[-1] * cohort.spread[j]
 
-    def hierarchy(self, colours: int) -> Hierarchy:
-        """With one colour there is no spread between colours."""
+    def hierarchy(self, colours: int, n_shared: int = 0) -> Hierarchy:
+        """The coefficients of curves come last. They, and a lone colour, have no spread."""
         scale = [
             self._own.get(k, self._priors[block].arguments[-1])
             for k, block in enumerate(self._blocks)
         ]
-        several = colours > 1
+        taus = [self._priors[tau].arguments[0] for tau in self.taus if colours > 1]
+        blocks = [*self._blocks, *["curve"] * n_shared]
+        own = [self._kinds.index(b) if taus and b != "curve" else -1 for b in blocks]
         return Hierarchy(
-            scale=np.array(scale, float),
-            fused=np.array(self._blocks) == "step",
-            block=np.array(
-                [self._kinds.index(b) if several else -1 for b in self._blocks], np.int64
-            ),
-            tau_scale=np.array(
-                [self._priors[tau].arguments[0] for tau in self.taus if several], float
-            ),
+            scale=np.array([*scale, *[_CURVE_SD] * n_shared], float),
+            fused=np.array(blocks) == "step",
+            block=np.array(own, np.int64),
+            tau_scale=np.array(taus, float),
         )
 
     def describe(self, colours: int | None) -> dict[str, str]:
-        described = {}
+        described: dict[str, str] = {}
         for key, prior in self._priors.items():
             if key in self.taus:
                 described |= {} if colours == 1 else {key: f"{prior}: SD between clusters"}

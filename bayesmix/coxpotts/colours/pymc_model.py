@@ -11,7 +11,14 @@ from bayesmix.coxpotts.cohort import Cohort
 from bayesmix.coxpotts.colours.transition import CENTRE, DEVIATION, STEPS, TAU, ColourTransition
 from bayesmix.coxpotts.laws import LABELS, THETA
 from bayesmix.kernels.survival.densities import Densities
-from bayesmix.kernels.survival.hazards import COVARIATES, EVENT, LOG_START, LOG_STOP, OFFSET
+from bayesmix.kernels.survival.hazards import (
+    COVARIATES,
+    EVENT,
+    LOG_START,
+    LOG_STOP,
+    OFFSET,
+    Episodes,
+)
 from bayesmix.kernels.survival.hierarchy import Hierarchy
 from bayesmix.steps.potts import Potts
 from bayesmix.steps.protocol import Structure
@@ -28,7 +35,7 @@ def build_pymc_model(engine: "ColourEngine") -> pm.Model:
     coords = {
         "patient": np.arange(n_rows),
         "colour": np.arange(q),
-        "parameter": np.arange(cohort.n_parameters),
+        "parameter": np.arange(len(problem.prior.scale)),
         "interval": np.arange(1, cohort.n_intervals + 1),
     }
     for dim, name in (("coefficient", "beta"), ("block", TAU)):
@@ -45,7 +52,9 @@ def build_pymc_model(engine: "ColourEngine") -> pm.Model:
         if q > 1 and len(problem.densities.points):
             pm.Potential("covariates", _covariate_evidence(problem.densities, member))
         baseline = _baseline(cohort, theta)
-        terms = pm.Potential("follow_up", _episode_terms(cohort, theta, baseline, labels))
+        terms = pm.Potential(
+            "follow_up", _episode_terms(cohort, problem.episodes, theta, baseline, labels)
+        )
         _add_averages(cohort, theta, baseline, member.mean(axis=1))
         pm.Deterministic("deviance", -2 * (terms.sum() - cohort.event.sum() * np.log(cohort.unit)))
     names = {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
@@ -67,18 +76,22 @@ def _theta(model: pm.Model, prior: Hierarchy, q: int) -> Any:
     if q == 1:
         return centre[None]
     tau = pm.HalfNormal(TAU, prior.tau_scale, dims="block")
-    return centre + tau[prior.block] * pm.Normal(DEVIATION, dims=("colour", "parameter"))
+    return centre + tau[prior.block] * (prior.block >= 0) * pm.Normal(
+        DEVIATION, dims=("colour", "parameter")
+    )
 
 
 def _baseline(cohort: Cohort, theta: Any) -> tuple[Any, Any]:
     """Log rates and log shapes, as (colour, interval). They are linear in the parameters."""
-    to_rate, to_shape = cohort.baseline(np.eye(cohort.n_parameters))
-    return theta @ to_rate, theta @ to_shape
+    to_rate, to_shape = cohort.baseline(np.eye(cohort.n_baseline))
+    return theta[:, : cohort.n_baseline] @ to_rate, theta[:, : cohort.n_baseline] @ to_shape
 
 
-def _episode_terms(cohort: Cohort, theta: Any, baseline: tuple[Any, Any], labels: Any) -> Any:
+def _episode_terms(
+    cohort: Cohort, episodes: Episodes, theta: Any, baseline: tuple[Any, Any], labels: Any
+) -> Any:
     """The log-likelihood of each row's follow-up within each interval."""
-    table, row, bounds = cohort.episodes
+    table, row, bounds = episodes
     interval = np.repeat(np.arange(cohort.n_intervals), np.diff(bounds))
     colour = labels[row.astype(np.int64)]
     log_rate, log_shape = (values[colour, interval] for values in baseline)
@@ -115,7 +128,7 @@ def _add_averages(cohort: Cohort, theta: Any, baseline: tuple[Any, Any], shares:
     shape = pt.exp(baseline[1])
     intercept = baseline[0] + cohort.log_crude_rate - shape * np.log(cohort.unit)
     if cohort.labels:
-        beta = theta[:, cohort.n_baseline :] / cohort.spread
+        beta = theta[:, cohort.n_baseline : cohort.n_parameters] / cohort.spread
         intercept -= (beta @ cohort.centre)[:, None]
         pm.Deterministic("beta", shares @ beta, dims="coefficient")
     pm.Deterministic("intercept", shares @ intercept, dims="interval")

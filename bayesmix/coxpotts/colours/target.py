@@ -6,6 +6,7 @@ from scipy import sparse
 from bayesmix.arrays import Floats, Integers
 from bayesmix.coxpotts.colours.chain import ColourChain, empty_moments
 from bayesmix.coxpotts.colours.priors import ColourPriors, density_prior
+from bayesmix.coxpotts.colours.smooth import Curves
 from bayesmix.coxpotts.laws import Membership
 from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.study import Study
@@ -24,12 +25,17 @@ class ColourTarget:
         self.couplings = sparse.csr_array((n_rows, n_rows))
         if self.q > 1:
             self.couplings = study.neighbourhood(settings).weights / (settings.temperature or 1.0)
+        self.curves = Curves(study.cohort, settings.smooth or ())
+        episodes, extra = study.cohort.episodes, self.curves.fitted
         self.problem = Problem(
-            study.cohort.episodes,
+            episodes._replace(table=np.array([*episodes.table, *extra[episodes.row].T])),
             make_graph(self.couplings),
             density_prior(study, bool(settings.densities)),
-            priors.hierarchy(self.q),
+            priors.hierarchy(self.q, extra.shape[1]),
         )
+
+    def regressors(self, covariates: Floats) -> Floats:
+        return np.hstack([covariates, self.curves.columns(covariates)])
 
     def chain(self, labels: Integers, rng: np.random.Generator) -> ColourChain:
         return ColourChain(self.problem, self.q, labels, rng)

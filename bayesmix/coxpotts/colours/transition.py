@@ -61,7 +61,8 @@ class ColourTransition:
                 raise InputError(f"{LABELS} must hold labels from 0 to {colours - 1}.")
             work.labels[:], state.log_tau[:] = labels, values[TAU]
             state.values[:-1] = values[DEVIATION]
-            state.theta[:] += np.exp(state.log_tau[prior.block]) * state.values[:-1]
+            spread = np.exp(state.log_tau[prior.block]) * (prior.block >= 0)
+            state.theta[:] += spread * state.values[:-1]
 
     def get_state(self) -> dict[str, Any]:
         anchors = {name: part.copy() for name, part in self._chain.work.anchors._asdict().items()}

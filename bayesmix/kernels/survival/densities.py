@@ -28,7 +28,7 @@ class Densities(NamedTuple):
 class Moments(NamedTuple):
     """Each colour's count, and the posterior mean and Cholesky factor of its scatter."""
 
-    count: Floats
+    rows: Floats
     mean: Floats
     root: Floats
 
@@ -37,22 +37,22 @@ class Moments(NamedTuple):
 def gather_moments(prior: Densities, labels: Positions, moments: Moments, point: Floats) -> None:
     """Update the prior with each colour's rows. `point` is scratch, as long as a mean."""
     size = len(prior.points)
-    for c in range(len(moments.count)):
-        moments.count[c] = 0.0
+    for c in range(len(moments.rows)):
+        moments.rows[c] = 0.0
         for a in range(size):
             moments.mean[c, a] = 0.0
             for b in range(size):
                 moments.root[c, a, b] = prior.scale if a == b else 0.0
     for i in range(len(labels)):
         c = labels[i]
-        moments.count[c] += 1
+        moments.rows[c] += 1
         for a in range(size):
             point[a] = prior.points[a, i]
             moments.mean[c, a] += point[a]
             for b in range(a + 1):
                 moments.root[c, a, b] += point[a] * point[b]
-    for c in range(len(moments.count)):
-        weight, mean = moments.count[c] + prior.prior_rows, moments.mean[c]
+    for c in range(len(moments.rows)):
+        weight, mean = moments.rows[c] + prior.prior_rows, moments.mean[c]
         set_scaled(mean, 1 / weight, mean)
         for a in range(size):
             add_scaled(moments.root[c][a], -weight * mean[a], mean)
@@ -100,7 +100,7 @@ def draw_log_density(
     rng: np.random.Generator,
 ) -> None:
     """Draw a colour's share, mean and covariance; write its log density at every row."""
-    size, count = len(prior.points), moments.count[c]
+    size, count = len(prior.points), moments.rows[c]
     height = -_invert(moments.root[c], moments.mean[c], rows)
     # Bartlett's decomposition, from the last row up so that the map stays lower triangular.
     for a in range(size - 1, -1, -1):
@@ -140,7 +140,7 @@ def predictive_log_density(
 
     A point whose element of `own` is this colour is first taken out of the moments.
     """
-    count = moments.count[c]
+    count = moments.rows[c]
     weight, degrees = count + prior.prior_rows, count + prior.degrees
     log_determinant = _invert(moments.root[c], moments.mean[c], rows)
     _squared_lengths(rows, points, scratch[: len(result)], result)

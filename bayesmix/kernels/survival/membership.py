@@ -18,7 +18,7 @@ def gather_all_moments(prior: Densities, labels: np.ndarray, moments: Moments) -
     """`gather_moments` for each draw, which runs along the first axis."""
     point = np.empty(len(prior.points))
     for draw in range(len(labels)):
-        one = Moments(moments.count[draw], moments.mean[draw], moments.root[draw])
+        one = Moments(moments.rows[draw], moments.mean[draw], moments.root[draw])
         gather_moments(prior, labels[draw], one, point)
 
 
@@ -40,7 +40,7 @@ def colour_chances(
     affine = np.empty((len(points), len(points) + 1))
     density, scratch = np.zeros(n_rows), np.empty(n_rows)
     for draw in range(len(labels)):
-        one = Moments(moments.count[draw], moments.mean[draw], moments.root[draw])
+        one = Moments(moments.rows[draw], moments.mean[draw], moments.root[draw])
         for c in range(q):
             if len(points):
                 predictive_log_density(prior, one, c, points, own[draw], affine, density, scratch)
