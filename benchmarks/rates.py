@@ -95,7 +95,7 @@ def many_units() -> Rows:
     model, rows = bmx.PRIMM(FORMULA, data, "exposure"), []
     for name, method in (("estimate", model.estimate), ("fit", lambda: model.fit(seed=1))):
         began = perf_counter()
-        rates = method().rates()  # type: ignore[operator]
+        rates = method().rates()
         seconds, covered = (
             perf_counter() - began,
             data["rate"].between(rates["lower"], rates["upper"]),

@@ -89,7 +89,7 @@ def null(options: Options) -> Iterator[Record]:
         for method, fitted in _fits(train, options):
             record[method] = brier_score(fitted, whole, test)
             if method in PARTITIONS:
-                record[f"{method} claims clusters"] = int(fitted.fit.evidence.supported)
+                record[f"{method} claims clusters"] = int(len(fitted.fit.profiles()) > 1)
         yield record
 
 

@@ -82,4 +82,4 @@ class Space:
 
 def _is_continuous(values: Floats) -> bool:
     counts = np.unique(values, return_counts=True)[1]
-    return len(counts) >= _LEAST_VALUES and counts.max() < len(values) / 2
+    return len(counts) >= _LEAST_VALUES and int(counts.max()) < len(values) / 2

@@ -38,7 +38,7 @@ class Study:
         for term in set(metric or {}) - set(terms):
             hint = suggestion(term, terms) or f" Its terms are {listing(terms)}."
             raise InputError(f"metric names {term!r}, which is not in the graph.{hint}")
-        return np.array([(metric or {}).get(term, 1.0) for term in terms])[self.space.term_of]
+        return np.array([(metric or {}).get(terms[term], 1.0) for term in self.space.term_of])
 
     def neighbourhood(self, settings: Settings) -> Neighbourhood:
         stretch = self.stretch(settings.metric)
@@ -102,6 +102,6 @@ def read_study(
 def _graph_formula(graph: Any) -> str:
     if isinstance(graph, str):
         return graph if "~" in graph else f"~ {graph}"
-    if not (np.iterable(graph) and len(graph) and all(isinstance(name, str) for name in graph)):
+    if not (np.iterable(graph) and list(graph) and all(isinstance(name, str) for name in graph)):
         raise InputError('graph must list columns, or be a formula such as "~ age + log(size)".')
     return "~ " + " + ".join(f"`{name}`" for name in graph)

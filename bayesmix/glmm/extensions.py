@@ -70,7 +70,7 @@ def attach_loadings(
         if isinstance(matrix, list | tuple) and matrix and all(isinstance(x, str) for x in matrix):
             columns[name] = list(matrix)
             continue
-        values = sparse.csr_array(matrix).toarray() if sparse.issparse(matrix) else matrix
+        values = matrix.toarray() if hasattr(matrix, "toarray") else matrix
         if np.ndim(values) != 2 or not np.shape(values)[1]:
             raise InputError(f"Z for {name} must be a matrix, or a list of columns of the data.")
         if isinstance(values, pd.DataFrame):

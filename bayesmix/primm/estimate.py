@@ -54,7 +54,8 @@ class PRIMMEstimate(MixedEstimate):
 def _joint_design(parts: Parts) -> tuple[sparse.csr_array, list[Integers], list[adjusted.Block]]:
     """[X Z], the positions of each term's effects in it, and the blocks that share a prior."""
     design, terms = parts.design, parts.names.terms
-    columns, positions, blocks = [sparse.csr_array(design.rows.fixed)], [], []
+    positions: list[Integers] = []
+    columns, blocks = [sparse.csr_array(design.rows.fixed)], []
     done, every = len(design.fixed_labels), np.arange(len(design.kept))[:, None]
     for term, rows, priors in zip(
         terms, design.rows.groups, parts.priors.of_terms(terms), strict=True
@@ -149,7 +150,7 @@ def _point(
     n_fixed = len(parts.design.fixed_labels)
     tau = mean[n_fixed + sum(at.size for at in positions) :]
     named = {"beta": mean[:n_fixed], "sd": np.concatenate(sds), "cor": np.concatenate(correlations)}
-    named |= {TAU: tau.mean(), names.sd: tau.std()}
+    named |= {TAU: np.array(tau.mean()), names.sd: np.array(tau.std())}
     effects = [mean[at] for at in positions] + [(tau - tau.mean())[:, None]]
     return named, point_draws(parts, named, effects)
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesmix.kernels.compiling import entry, inner
-from bayesmix.kernels.potts import Graph, join
+from bayesmix.kernels.potts import Graph, join, signed
 from bayesmix.kernels.survival import bond_laplace as laplace
 from bayesmix.kernels.survival.bond_laplace import Component
 from bayesmix.kernels.survival.bond_prior import FusedPrior
@@ -47,7 +47,7 @@ def _name_components(graph: Graph, bonds: Bonds, labels: Positions) -> None:
     for row in range(len(labels)):
         labels[row], bonds.following[row] = row, -1
         for edge in range(graph.start[row], graph.start[row + 1]):
-            other = np.int64(graph.neighbour[edge])
+            other = signed(graph.neighbour[edge])
             if other > row:
                 break
             if bonds.bonded[edge] and labels[other] != labels[row]:
