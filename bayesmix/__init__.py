@@ -8,6 +8,7 @@ from bayesmix.errors import BayesmixWarning, ConvergenceWarning, InputError
 if TYPE_CHECKING:
     from bayesmix.checks.loo import compare
     from bayesmix.coxpotts.model import CoxPotts
+    from bayesmix.data.pedigree import pedigree_precision
     from bayesmix.data.tables import read_table
     from bayesmix.glmm.model import GLMM
     from bayesmix.loading import load
@@ -34,6 +35,7 @@ __all__ = [
     "SwendsenWang",
     "compare",
     "load",
+    "pedigree_precision",
     "read_table",
 ]
 
@@ -49,6 +51,7 @@ _HOMES = {
     "SwendsenWang": "steps.swendsen_wang",
     "compare": "checks.loo",
     "load": "loading",
+    "pedigree_precision": "data.pedigree",
     "read_table": "data.tables",
 }
 

@@ -1,6 +1,7 @@
 """Example data."""
 
 from bayesmix.datasets.bundled import pumps, sires, vaccine
+from bayesmix.datasets.crashes import simulate_crashes
 from bayesmix.datasets.survival_clusters import simulate_survival_clusters
 
-__all__ = ["pumps", "simulate_survival_clusters", "sires", "vaccine"]
+__all__ = ["pumps", "simulate_crashes", "simulate_survival_clusters", "sires", "vaccine"]

@@ -1,11 +1,12 @@
 """The GLMM class."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
+from bayesmix.arrays import Seed
 from bayesmix.data import identification
 from bayesmix.data.design import build_design
 from bayesmix.errors import InputError
@@ -13,11 +14,15 @@ from bayesmix.glmm import extensions
 from bayesmix.glmm.families import make_family
 from bayesmix.glmm.fit import GLMMFit
 from bayesmix.glmm.priors import choose_priors
+from bayesmix.mixed.estimate import MixedEstimate
 from bayesmix.mixed.family import Coding
 from bayesmix.mixed.model import MixedModel
 from bayesmix.mixed.naming import Names
 from bayesmix.mixed.structure import Parts
 from bayesmix.results.protocol import Description, Section
+
+if TYPE_CHECKING:
+    from bayesmix.glmm.classical.comparison import EstimatorComparison
 
 
 def _plain(value: Any) -> Any:
@@ -159,6 +164,55 @@ class GLMM(MixedModel[GLMMFit]):
             "Z": loadings,
         }
         self._relationships = relationships
+
+    def estimate(
+        self,
+        method: str | None = None,
+        reml: bool = False,
+        *,
+        nodes: int | None = None,
+        replicates: int = 50,
+        seed: Seed = None,
+        accelerate: bool = True,
+        tolerance: float = 1e-7,
+    ) -> MixedEstimate:
+        """Fit by a classical method, which ignores the priors.
+
+        Parameters
+        ----------
+        method : str, optional
+            By default exact ML or REML for a Gaussian response, and otherwise "laplace". Also
+            "agh", "laplace6", "pql", "mql", "trottier", "gar", "pql2", "cpql", "bootstrap",
+            "scoring", "henderson", "em" and "scaled_em".
+        reml : bool
+            For Gaussian models and the linearised methods.
+        nodes : int, optional
+            For "agh". By default, enough for three decimals of the log-likelihood.
+        replicates, seed
+            For "bootstrap".
+        accelerate, tolerance
+            For the methods that iterate to a fixed point.
+        """
+        from bayesmix.glmm.classical.methods import Request, estimate
+
+        options = bool(reml), nodes, replicates, seed, bool(accelerate), tolerance
+        return estimate(self, method, Request(self._parts, *options))
+
+    def compare_estimators(
+        self,
+        methods: Sequence[str] | None = None,
+        fit: GLMMFit | None = None,
+        *,
+        reml: bool = False,
+        seed: Seed = None,
+    ) -> "EstimatorComparison":
+        """Tabulate and plot classical estimates beside the posterior, which is fitted if not given.
+
+        By default, every method that applies but the slow bootstrap is run.
+        """
+        from bayesmix.glmm.classical.comparison import compare_estimators
+
+        return compare_estimators(self, methods, fit, reml, seed)
 
     def specification(self) -> dict[str, Any]:
         """The arguments that rebuild this model from its data."""

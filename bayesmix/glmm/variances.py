@@ -21,7 +21,7 @@ _MOST_STRATA = 200
 _LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
 
 
-def _strata(designs: list[Design]) -> tuple[Integers, list[str]]:
+def strata_of(designs: list[Design]) -> tuple[Integers, list[str]]:
     """A row for each combination of the designs' columns; an even sample, if they are many."""
     frame = pd.concat([design.kept.reset_index(drop=True) for design in designs], axis=1)
     frame = frame.loc[:, ~frame.columns.duplicated()]
@@ -55,7 +55,7 @@ def scale_table(model: "GLMM", draws: xr.Dataset, prob: float) -> pd.DataFrame:
 
     def each() -> Iterator[tuple[str, list[str], Floats]]:
         for names in parts.names.submodels:
-            rows, strata = _strata([names.model.design])
+            rows, strata = strata_of([names.model.design])
             factor, target = np.exp(predictions.log_factor(names, rows)), names.model.target
             if not names.model.of_groups:
                 yield target, strata, flat(draws, target) * factor
@@ -90,7 +90,7 @@ def share_table(
         raise InputError(
             f"Name one of the model's grouping factors: {listing(groups) or 'it has none'}."
         )
-    rows, strata = _strata(
+    rows, strata = strata_of(
         [names.model.design for names in parts.names.submodels]
         or [parts.design.intercepts_of(None)]
     )

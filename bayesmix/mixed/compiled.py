@@ -9,6 +9,7 @@ from scipy import linalg
 
 from bayesmix.arrays import Floats
 from bayesmix.data.priors import Prior
+from bayesmix.mixed.family import Family
 from bayesmix.mixed.naming import SubmodelNames
 from bayesmix.mixed.priors import WISHART, effect_units
 from bayesmix.mixed.structure import Parts
@@ -71,11 +72,15 @@ def parameter_runs(parts: Parts) -> list[Run]:
     return [*runs, Run("gaps", [Prior("HalfFlat")] * len(gaps), gaps)]
 
 
-def _gap_sums(parts: Parts) -> Floats:
+def _gap_sums(family: Family) -> Floats:
     """The matrix from the gaps between thresholds to their distances from the anchor."""
-    n_thresholds = len(parts.family.thresholds)
+    n_thresholds = len(family.thresholds)
     sums = np.tri(n_thresholds, n_thresholds - 1, -1)
-    return np.asarray(sums - sums[parts.family.anchor])
+    return np.asarray(sums - sums[family.anchor])
+
+
+def thresholds_from(family: Family, gaps: Floats, intercept: Floats) -> Floats:
+    return gaps @ _gap_sums(family).T - intercept
 
 
 def _inside(value: float, lower: float, upper: float) -> float:
@@ -110,7 +115,7 @@ def _kernel_priors(parts: Parts, runs: Sequence[Run]) -> list[Prior]:
     return found
 
 
-def _terms(parts: Parts) -> list[EffectTerm]:
+def effect_terms(parts: Parts) -> list[EffectTerm]:
     design = parts.design
     scales = {
         group: ScaleModel(
@@ -153,7 +158,7 @@ def latent_model(parts: Parts) -> LatentModel:
     logarithm, and then its submodel's coefficients, after the other coefficients.
     """
     design, family, priors, runs = parts.design, parts.family, parts.priors, parameter_runs(parts)
-    fixed, offset, terms = design.rows.fixed, design.rows.offset, _terms(parts)
+    fixed, offset, terms = design.rows.fixed, design.rows.offset, effect_terms(parts)
     bounds = np.vstack([run.bounds for run in runs])
     start = [value for run in runs for value in run.start]
 
@@ -172,7 +177,7 @@ def latent_model(parts: Parts) -> LatentModel:
     if priors.threshold is not None:
         thresholds = np.zeros((len(family.thresholds), len(every)))
         thresholds[:, :n_fixed] = -np.concatenate([[1.0], priors.centre])
-        thresholds[:, len(every) - len(runs[-1].start) :] = _gap_sums(parts)
+        thresholds[:, len(every) - len(runs[-1].start) :] = _gap_sums(family)
         arguments = np.vstack([arguments[1:], thresholds])
         every = every[1:] + [priors.threshold] * len(thresholds)
     return LatentModel(
@@ -201,7 +206,7 @@ def name_draws(
     named |= {"beta": coefficients[..., :n_fixed], "cor": parts.correlations(named["shares"])}
     if parts.family.thresholds:
         named["beta"] = coefficients[..., 1:]
-        named["threshold"] = named["gaps"] @ _gap_sums(parts).T - coefficients[..., :1]
+        named["threshold"] = thresholds_from(parts.family, named["gaps"], coefficients[..., :1])
     if names := parts.dispersion_model:
         base, named[names.beta] = coefficients[..., n_fixed], coefficients[..., n_fixed + 1 :]
         target = names.model.target

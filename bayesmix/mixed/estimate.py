@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -15,17 +16,20 @@ from bayesmix.results.prediction import expected_responses
 from bayesmix.results.protocol import Effects
 
 
-def point_draws(parts: Parts, named: Mapping[str, Floats], effects: Sequence[Floats]) -> xr.Dataset:
-    """Point estimates, and effects as (level, term), laid out as a posterior of one draw."""
-    parameters = {name: np.asarray(values)[None, None] for name, values in named.items()}
-    return parts.dataset(parameters, [values[None, None] for values in effects])
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MixedEstimate(Estimate):
     """A classical fit with a linear predictor."""
 
-    _point: xr.Dataset
+    _parts: Parts
+    _named: Mapping[str, Floats]
+    _effects: Sequence[Floats]
+    """Each as (level, term)."""
+
+    @cached_property
+    def _point(self) -> xr.Dataset:
+        """The estimates, laid out as a posterior of one draw."""
+        named = {name: np.asarray(values)[None, None] for name, values in self._named.items()}
+        return self._parts.dataset(named, [values[None, None] for values in self._effects])
 
     def predict(
         self, new: pd.DataFrame | None = None, *, effects: Effects = "include"

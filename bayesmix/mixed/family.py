@@ -152,6 +152,10 @@ class Family(ABC):
     def is_logarithmic(self, name: str) -> bool:
         return any(own.logarithmic for own in self.dispersions if own.name == name)
 
+    def quadratic_variance(self) -> Floats | float:
+        """The coefficient of the squared mean in the variance function of one row's mean."""
+        return 0.0
+
     def facts(self) -> dict[str, str]:
         """How the response was read."""
         return {}

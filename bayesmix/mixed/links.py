@@ -19,6 +19,8 @@ class Link:
     name: str
     forward: Curve
     inverse: Curve
+    slope: Curve
+    """Of the inverse."""
     average: Callable[[Floats, Floats], Floats] | None = None
     """The mean of the inverse at a normal with given mean and variance, if in closed form."""
 
@@ -38,12 +40,19 @@ def _exp(x: Floats) -> Floats:
 LINKS = {
     link.name: link
     for link in [
-        Link("identity", np.asarray, np.asarray, lambda mean, _: mean),
-        Link("log", np.log, _exp, lambda mean, variance: _exp(mean + variance / 2)),
-        Link("inverse", np.reciprocal, np.reciprocal),
-        Link("logit", special.logit, special.expit),
-        Link("probit", special.ndtri, special.ndtr),
-        Link("cloglog", lambda p: np.log(-np.log1p(-p)), lambda x: -np.expm1(-_exp(x))),
+        Link("identity", np.asarray, np.asarray, np.ones_like, lambda mean, _: mean),
+        Link("log", np.log, _exp, _exp, lambda mean, variance: _exp(mean + variance / 2)),
+        Link("inverse", np.reciprocal, np.reciprocal, lambda x: -1 / x**2),
+        Link("logit", special.logit, special.expit, lambda x: special.expit(x) * special.expit(-x)),
+        Link(
+            "probit", special.ndtri, special.ndtr, lambda x: np.exp(-x * x / 2) / np.sqrt(2 * np.pi)
+        ),
+        Link(
+            "cloglog",
+            lambda p: np.log(-np.log1p(-p)),
+            lambda x: -np.expm1(-_exp(x)),
+            lambda x: np.exp(x - _exp(x)),
+        ),
     ]
 }
 

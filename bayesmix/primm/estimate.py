@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import sparse, special
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.frames import describe_rows, listing
 from bayesmix.errors import InputError
 from bayesmix.mixed.counts import negative_binomial
-from bayesmix.mixed.estimate import MixedEstimate, point_draws
+from bayesmix.mixed.estimate import MixedEstimate
 from bayesmix.mixed.priors import WISHART
 from bayesmix.mixed.structure import Parts
 from bayesmix.primm import adjusted
@@ -66,8 +65,10 @@ def _joint_design(parts: Parts) -> tuple[sparse.csr_array, list[Integers], list[
         columns.append(sparse.csr_array(entries, shape=(len(every), n_levels * size)))
         positions.append(done + np.arange(n_levels * size).reshape(n_levels, size))
         degrees, scale = np.array([prior.arguments for prior in priors]).T
-        for own in [list(range(size))] if term.pairs else [[j] for j in range(size)]:
-            blocks.append(adjusted.Block(positions[-1][:, own], degrees[own[0]], scale[own]))
+        together = [list(range(size))] if term.pairs else [[j] for j in range(size)]
+        blocks += [
+            adjusted.Block(positions[-1][:, at], degrees[at[0]], scale[at]) for at in together
+        ]
         done += n_levels * size
     return sparse.csr_array(sparse.hstack(columns)), positions, blocks
 
@@ -140,7 +141,7 @@ def _quantities(parts: Parts, normal: adjusted.Normal, named: dict[str, Floats])
 
 def _point(
     parts: Parts, mean: Floats, positions: list[Integers], blocks: list[adjusted.Block]
-) -> tuple[dict[str, Floats], xr.Dataset]:
+) -> tuple[dict[str, Floats], list[Floats]]:
     """A covariance is estimated by the inverse of its inverse's conditional mean."""
     (names,), sds, correlations = parts.names.submodels, [np.empty(0)], [np.empty(0)]
     for block in blocks:
@@ -152,7 +153,7 @@ def _point(
     named = {"beta": mean[:n_fixed], "sd": np.concatenate(sds), "cor": np.concatenate(correlations)}
     named |= {TAU: np.array(tau.mean()), names.sd: np.array(tau.std())}
     effects = [mean[at] for at in positions] + [(tau - tau.mean())[:, None]]
-    return named, point_draws(parts, named, effects)
+    return named, effects
 
 
 def estimate_rates(model: "PRIMM", shifted: bool) -> PRIMMEstimate:
@@ -184,7 +185,7 @@ def estimate_rates(model: "PRIMM", shifted: bool) -> PRIMMEstimate:
     )
     mean, variance, shrinkage, failed = rate_moments(counts, exposure, normals, shifted)
     moments = {"observed": counts / exposure, "mean": mean, "sd": np.sqrt(variance)}
-    named, point = _point(parts, normal.mean, positions, blocks)
+    named, effects = _point(parts, normal.mean, positions, blocks)
     estimate = PRIMMEstimate(
         model=model,
         method="shifted adm" if shifted else "adm",
@@ -193,7 +194,9 @@ def estimate_rates(model: "PRIMM", shifted: bool) -> PRIMMEstimate:
         converged=normal.converged,
         iterations=normal.iterations,
         cautions=_cautions(model, strata, failed),
-        _point=point,
+        _parts=parts,
+        _named=named,
+        _effects=effects,
         _moments=pd.DataFrame(moments | {"shrinkage": shrinkage}, rows.index),
     )
     estimate.announce()

@@ -47,9 +47,9 @@ def rate_sections(model: "PRIMM", draws: xr.Dataset) -> list[Section]:
         ),
         Section(
             "Funnel plot",
-            "Observed against expected events. About 95% of units would lie within the inner limits "
-            "if they differed by chance alone, and within the outer ones at a typical fitted "
-            f"dispersion. Orange units are above expectation with probability 0.975.{scope(points)}",
+            "Observed against expected events. About 95% of units would lie within the dashed "
+            "limits by chance alone, and within the solid ones at a typical fitted dispersion. "
+            f"Orange units are above expectation with probability 0.975.{scope(points)}",
             _funnel(model, draws, rates, points, chances[points] > 0.975),
         ),
         Section(
@@ -141,8 +141,9 @@ def _signals(
         table = table.set_axis(pd.MultiIndex.from_frame(keys))
     found = decisions.select_signals(table, _FDR)
     text = (
-        f"{len(found):,} of {len(table):,} are listed for {what}, at a Bayesian false discovery rate "
-        f"of {_FDR:.0%}: that share at most is expected to have no excess. An excess need not be large."
+        f"{len(found):,} of {len(table):,} are listed for {what}, at a Bayesian false discovery "
+        f"rate of {_FDR:.0%}: that share at most is expected to have no excess. An excess need "
+        "not be large."
     )
     if model.stratum and pairing:
         found = found.iloc[

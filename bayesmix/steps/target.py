@@ -52,7 +52,7 @@ class Target:
         self.guess[self.second] = likelihood.second_guess or 0.0
         self.reach = np.where(order >= n_rows, 1.0, likelihood.scale)
         """The size of a large change in each row's predictor."""
-        self.basis = _orthogonal_basis(model.fixed)
+        self.basis = orthogonal_basis(model.fixed)
         fixed = self.basis.T @ model.fixed[order].T
         # Measuring from a rough fit keeps a large mean from swamping sums of squares.
         rough = fixed @ (self.guess - model.offset[order]) / len(order)
@@ -254,7 +254,7 @@ class Target:
             guide.tilts[j] = self._project((above / high - below / low) * math.sqrt(high * low) / 2)
 
 
-def _orthogonal_basis(fixed: Floats) -> Floats:
+def orthogonal_basis(fixed: Floats) -> Floats:
     n_rows, n_columns = fixed.shape
     if n_columns == 0:
         return np.empty((0, 0))

@@ -24,7 +24,7 @@ from bayesmix.steps.threads import running
 
 _WARM_UP = 300
 # Labels mix slowly, so a small cohort makes each draw from several iterations.
-_ROWS_A_DRAW, _MOST_SWEEPS = 3000, 10
+_ROWS_A_DRAW, _MOST_SWEEPS = 2200, 10
 
 
 class ColourEngine:

@@ -139,6 +139,9 @@ class Bernoulli(Family):
     def variance(self, given: Given) -> Floats:
         return given.trials * np.exp(np.add(*log_tails(self.link, given.predictor)))
 
+    def quadratic_variance(self) -> Floats:
+        return -1 / self.trials
+
     def simulate(self, given: Given, rng: np.random.Generator) -> Floats:
         chance = self.mean(given)
         if self.kind == "binary":

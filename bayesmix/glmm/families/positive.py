@@ -110,6 +110,9 @@ class Gamma(Family):
     def variance(self, given: Given) -> Floats:
         return np.asarray(self.mean(given) ** 2 / self._shape(given.own))
 
+    def quadratic_variance(self) -> float:
+        return 1.0
+
     def simulate(self, given: Given, rng: np.random.Generator) -> Floats:
         shape = self._shape(given.own)
         return np.asarray(rng.gamma(shape, self.mean(given) / shape))

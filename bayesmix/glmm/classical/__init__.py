@@ -1,0 +1,1 @@
+"""Classical estimators, on the design and kernels of the sampler."""

@@ -1,0 +1,127 @@
+"""What every estimator returns, and how that becomes an `Estimate`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayesmix.arrays import Floats
+from bayesmix.data.frames import listing
+from bayesmix.glmm.classical.equations import Equations
+from bayesmix.glmm.classical.variances import Reported, Variances
+from bayesmix.mixed.estimate import MixedEstimate
+from bayesmix.results.estimate import Quantity
+
+if TYPE_CHECKING:
+    from bayesmix.glmm.model import GLMM
+
+_BOUNDARY = 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`point` holds the rotated coefficients, the variances' theta, and the family's own."""
+
+    equations: Equations
+    variances: Variances
+    point: Floats
+    covariance: Floats
+    effects: Floats
+    log_likelihood: float | None
+    iterations: int
+    converged: bool
+    cautions: Sequence[str] = ()
+    family_values: Callable[[Floats, Floats], dict[str, Floats]] | None = None
+    """From the coefficients and the family's part of the point to a draw's variables."""
+
+    def split(self, point: Floats) -> list[Floats]:
+        n_fixed = self.equations.n_fixed
+        return np.split(point, [n_fixed, n_fixed + self.variances.residual.stop])
+
+    def _named(self, point: Floats) -> dict[str, Floats]:
+        rotated, _, own = self.split(point)
+        beta = self.equations.basis @ rotated
+        return self.family_values(beta, own) if self.family_values else {"beta": beta}
+
+    def reported(self, point: Floats) -> Reported:
+        labels, named = self.variances.parts.names.parameters, self._named(point)
+        found: Reported = {}
+        for name in ("beta", "threshold"):
+            pairs = zip(labels.get(name, ()), named.pop(name, ()), strict=True)
+            found |= {label: (value, "identity") for label, value in pairs}
+        found |= self.variances.reported(self.split(point)[1])
+        found |= {name: (float(value), "log") for name, value in named.items()}
+        if "sigma" in found and "shape" in labels:
+            found["shape"] = found.pop("sigma")[0] ** -2, "log"
+        return found
+
+
+def _boundary_labels(solution: Solution, reported: Reported) -> list[str]:
+    """SDs that are nil beside their natural unit, and correlations of plus or minus one."""
+    variances, found = solution.variances, []
+    for block in variances.blocks:
+        names = variances.parts.names.terms[block.term]
+        for effect, unit in zip(block.effects, block.units, strict=True):
+            own = [label for label in reported if label.startswith(names.sds[effect])]
+            residual = min(
+                (x for k, (x, _) in reported.items() if k.startswith("sigma") and x > 0),
+                default=np.inf,
+            )
+            least = _BOUNDARY * unit * min(1.0, residual / variances.parts.family.scale)
+            found += [label for label in own if abs(reported[label][0]) < least]
+        nil = set(found) & set(names.sds)
+        found += [x for x in names.correlations if nil or abs(reported[x][0]) > 1 - 1e-4]
+    return list(dict.fromkeys(found))
+
+
+def to_estimate(model: "GLMM", method: str, solution: Solution) -> MixedEstimate:
+    """Standard errors follow by the delta method."""
+    point, reported = solution.point, solution.reported(solution.point)
+
+    def values(at: Floats) -> Floats:
+        return np.array([value for value, _ in solution.reported(at).values()])
+
+    with np.errstate(all="ignore"):
+        steps = 1e-6 * np.eye(len(point))
+        slopes = np.array([values(point + step) - values(point - step) for step in steps]) / 2e-6
+        known = np.isfinite(np.diag(solution.covariance))
+        covariance = np.where(np.outer(known, known), solution.covariance, 0.0)
+        errors = np.sqrt(np.einsum("iq,ij,jq->q", slopes, covariance, slopes))
+    errors[(slopes[~known] != 0).any(axis=0)] = np.nan
+    boundary = _boundary_labels(solution, reported)
+    cautions = [*solution.cautions]
+    if boundary:
+        cautions.append(
+            f"The fit is on the boundary in {listing(boundary)}, which have no standard error. "
+            "Other errors may be too small. The posterior of fit() has no such problem."
+        )
+    reversed_ = [
+        x for x, (v, scale) in reported.items() if scale == "log" and v < 0 and x not in boundary
+    ]
+    if reversed_:
+        cautions.append(
+            f"{listing(reversed_)} came out negative: group effects there run opposite to those in "
+            "the other strata. predict() and group_effects() ignore that sign."
+        )
+    quantities = [
+        Quantity(label, float(value), np.nan if label in boundary else float(error), scale)
+        for (label, (value, scale)), error in zip(reported.items(), errors, strict=True)
+    ]
+    equations, theta = solution.equations, solution.split(point)[1]
+    named, effects = solution.variances.named(
+        theta, [solution.effects[at] for at in equations.positions]
+    )
+    named |= solution._named(point) | {"shape": np.array(reported.get("shape", (1.0,))[0])}
+    return MixedEstimate(
+        model=model,
+        method=method,
+        quantities=quantities,
+        log_likelihood=solution.log_likelihood,
+        converged=solution.converged,
+        iterations=solution.iterations,
+        cautions=cautions,
+        _parts=model._parts,
+        _named=named,
+        _effects=effects,
+    )
