@@ -13,6 +13,7 @@ from bayesmix.data.frames import listing, suggestion
 from bayesmix.errors import InputError, warn
 from bayesmix.primm.rates import Rates
 from bayesmix.results.draws import blocks, check_probability
+from bayesmix.steps.options import positive_number
 
 
 def _log_draws(rates: Rates, rows: Integers, rng: np.random.Generator) -> Floats:
@@ -70,6 +71,7 @@ def contrast_table(
     by: Sequence[str],
     prob: float,
     rng: np.random.Generator,
+    least_ratio: float = 1.0,
 ) -> pd.DataFrame:
     """Compare the exposure-weighted rates of two arms, within each combination of `by`."""
     check_probability(prob)
@@ -113,7 +115,7 @@ def contrast_table(
                 strict=True,
             )
         ),
-        "probability": (log_ratio > 0).mean(axis=1),
+        "probability": (log_ratio > np.log(positive_number("ratio", least_ratio))).mean(axis=1),
     }
     table = pd.DataFrame(columns, index[paired])
     table.attrs.update(prob=prob, reference=pair[0], level=pair[1])

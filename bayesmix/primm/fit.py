@@ -81,6 +81,8 @@ class PRIMMFit(Fit):
         by: str | Sequence[str] | None = None,
         prob: float = 0.95,
         seed: Seed = None,
+        *,
+        ratio: float = 1.0,
     ) -> pd.DataFrame:
         """Compare two arms: the rate ratio, the difference, and the probability of an excess.
 
@@ -93,23 +95,30 @@ class PRIMMFit(Fit):
         by : str or list of str, optional
             Columns that pair the units. By default the model's stratum and `unit`. Units
             that share them and an arm are pooled by exposure, so `[]` compares whole arms.
+        ratio : float
+            `probability` is that of a rate ratio above this.
         """
         if (arm := arm or self.model.arm) is None:
             raise InputError('Name the column that holds the arms, as in contrast("arm").')
         pairing = self.model.pairing if by is None else [by] if isinstance(by, str) else by
         pairing = [name for name in pairing if name != arm]
         return decisions.contrast_table(
-            self._rates(False), arm, levels, pairing, prob, self._rng(seed)
+            self._rates(False), arm, levels, pairing, prob, self._rng(seed), ratio
         )
 
-    def signals(self, fdr: float = 0.05, threshold: Any = None, seed: Seed = None) -> pd.DataFrame:
+    def signals(
+        self, fdr: float = 0.05, threshold: Any = None, seed: Seed = None, *, ratio: float = 1.0
+    ) -> pd.DataFrame:
         """List the clearest excesses, with an expected share of false ones of at most `fdr`.
 
-        If the model has an `arm` and there is no `threshold`, they are rows of `contrast`.
+        If the model has an `arm` and there is no `threshold`, they are rows of `contrast`,
+        whose rate ratio passes `ratio`.
         Otherwise they are units whose rate passes `threshold`, as in `exceedance`.
         """
         if self.model.arm is not None and threshold is None:
-            return decisions.select_signals(self.contrast(seed=seed), fdr)
+            return decisions.select_signals(self.contrast(seed=seed, ratio=ratio), fdr)
+        if ratio != 1:
+            raise InputError("ratio compares arms. It needs the model's arm=, and no threshold.")
         table = self.rates(seed=seed).assign(probability=self.exceedance(threshold).to_numpy())
         for name in reversed(self.model.pairing):
             table.insert(0, name, self.model._parts.design.kept[name].array, allow_duplicates=True)

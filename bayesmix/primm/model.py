@@ -10,7 +10,9 @@ import xarray as xr
 
 from bayesmix.data import identification
 from bayesmix.data.design import Design, build_design
+from bayesmix.data.formula import read_formula
 from bayesmix.data.frames import describe_rows, listing, select_columns
+from bayesmix.data.syntax import column_names
 from bayesmix.errors import InputError
 from bayesmix.mixed.family import Coding
 from bayesmix.mixed.model import MixedModel
@@ -152,7 +154,7 @@ def _design(formula: str, data: Any, exposure: Any, extra: list[str], missing: s
             f"The exposure {exposure} must be above zero, but is not in {rows}. A unit with no "
             "exposure has no rate: correct or remove it."
         )
-    if "offset" in formula and exposure in formula.partition("offset")[2].partition("+")[0]:
+    if exposure in column_names(*read_formula(formula).offsets):
         raise InputError(f"{exposure} is both the exposure and in an offset. Remove the offset.")
     whole = f"{formula} + offset(log(`{exposure}`))"
     return replace(build_design(whole, data, missing=missing, extra_columns=extra), formula=formula)

@@ -67,7 +67,11 @@ def _unit_names(model: "PRIMM") -> "pd.Series[Any]":
     if not model.unit:
         return pd.Series([f"row {canvas.level_text(label)}" for label in data.index])
     columns = [
-        data[name].astype(str).tolist() for name in (*model.unit, *filter(None, [model.arm]))
+        [
+            f"{name} {value}" if data[name].dtype.kind in "iuf" else str(value)
+            for value in data[name]
+        ]
+        for name in (*model.unit, *filter(None, [model.arm]))
     ]
     return pd.Series([", ".join(parts) for parts in zip(*columns, strict=True)])
 
@@ -108,7 +112,7 @@ def _funnel(
     for shown, colour in ((~high, INK), (high, ALERT)):
         axes.plot(expected[shown], ratio[shown], "o", c=colour, ms=size, mew=0, clip_on=False)
     axes.axhline(1, c=RULE, lw=0.7)
-    axes.set(xscale="log", ylim=(0, max(2.0, 1.15 * ratio.max())))
+    axes.set(xscale="log", ylim=(0, 1.15 * max(2.0, ratio.max(), limit[-1])))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter("{x:g}" if grid[-1] < 5 * grid[0] else "")
     canvas.legend_above(axes)
@@ -145,8 +149,12 @@ def _signals(
         f"rate of {_FDR:.0%}: that share at most is expected to have no excess. An excess need "
         "not be large."
     )
+    if model.arm is not None:
+        text += " Units borrow any common effect of the arm, and can be listed for that alone."
     if model.stratum and pairing:
         found = found.iloc[
             np.argsort(pd.factorize(found.index.get_level_values(0), sort=True)[0], kind="stable")
         ]
+    names = " : ".join(map(str, found.index.names))
+    found = found.set_axis(list(map(canvas.level_text, found.index))).rename_axis(columns=names)
     return Section("Signals", text, table=found if len(found) else None)

@@ -156,3 +156,13 @@ def test_heritability_is_a_share_of_the_draws():
     assert fit.heritability("sire", 4)["median"].item() == pytest.approx(
         4 * fit.icc()["median"].item()
     )
+
+
+@pytest.mark.parametrize("method", ["laplace", "pql", "trottier", "gar"])
+def test_a_row_without_trials_changes_nothing(method):
+    data = synthetic("binomial").assign(n=6)
+    padded = pd.concat([data, data.head(1).assign(y=0, n=0)])
+    models = (
+        bmx.GLMM("cbind(y, n - y) ~ x + (1 | g)", rows, "binomial") for rows in (data, padded)
+    )
+    np.testing.assert_allclose(*(model.estimate(method).summary() for model in models), atol=1e-3)

@@ -93,6 +93,8 @@ def test_decisions_equal_direct_calculations_from_the_draws(trial):
     np.testing.assert_allclose(
         trial.contrast()["probability"], (treated > control).mean(axis=1), atol=error
     )
+    doubled = trial.contrast(ratio=2)["probability"]
+    np.testing.assert_allclose(doubled, (treated > 2 * control).mean(axis=1), atol=error)
     ratios = treated.mean(axis=0) / control.mean(axis=0)
     assert np.mean(ratios < trial.contrast(by=[])["ratio"].iloc[0]) == pytest.approx(0.5, abs=error)
     counts, rates = trial.predict_counts(exposure=1000), trial.rates()

@@ -73,7 +73,9 @@ def iterated_bootstrap(pql: Iteration, replicates: int, rng: np.random.Generator
         predictor = equations.fixed_part(at[:n_fixed])
         predictor += equations.group_part(pql.variances.loading(theta), effects)
         response = family.simulate(Given(predictor[None], {}, family.trials), own)[0]
-        model, outcome = replace(loose, response=response / family.trials).run(theta + 0.1)
+        model, outcome = replace(loose, response=response / np.maximum(family.trials, 1)).run(
+            theta + 0.1
+        )
         if not outcome.converged:
             return np.full(len(at), np.nan)
         return np.concatenate([Solved(model, outcome.point).coefficients, outcome.point**2])

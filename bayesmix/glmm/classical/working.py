@@ -40,8 +40,12 @@ class Expansion:
     def variance(self, predictor: Floats) -> Floats:
         """The variance function, without any free dispersion."""
         family = self.family
-        variance = family.variance(Given(predictor, _UNIT, family.trials))
-        return variance / family.trials**2 if family.kind == "binomial" else variance
+        if family.kind != "binomial":
+            return family.variance(Given(predictor, _UNIT, family.trials))
+        # A row with no trials gets a variance so large that it has no weight.
+        return family.variance(Given(predictor, _UNIT, np.ones(1))) / np.maximum(
+            family.trials, 1e-100
+        )
 
     def at(self, predictor: Floats) -> tuple[Floats, Floats]:
         """The working response and variance of an ordinary GLM."""

@@ -140,7 +140,7 @@ class Bernoulli(Family):
         return given.trials * np.exp(np.add(*log_tails(self.link, given.predictor)))
 
     def quadratic_variance(self) -> Floats:
-        return -1 / self.trials
+        return -1 / np.maximum(self.trials, 1e-100)
 
     def simulate(self, given: Given, rng: np.random.Generator) -> Floats:
         chance = self.mean(given)
