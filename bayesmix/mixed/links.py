@@ -77,10 +77,13 @@ def symbolic_mean(link: Link, x: Any) -> Any:
 def symbolic_log_tails(link: Link, x: Any) -> tuple[Any, Any]:
     """`log_tails` in PyTensor."""
     import pytensor.tensor as pt
-    from pymc.distributions.dist_math import normal_lccdf, normal_lcdf
 
     if link.name == "logit":
         return -pt.softplus(-x), -pt.softplus(x)
     if link.name == "probit":
-        return normal_lcdf(0, 1, x), normal_lccdf(0, 1, x)
+        # PyMC 5's own normal log CDF has constants in single precision.
+        size = pt.switch(x > 0, x, -x) * np.float64(np.sqrt(0.5))
+        small = pt.log(pt.erfcx(size) / 2) - size**2
+        large = pt.log1mexp(small)
+        return pt.switch(x > 0, large, small), pt.switch(x > 0, small, large)
     return pt.log1mexp(-pt.exp(x)), -pt.exp(x)

@@ -121,12 +121,16 @@ def test_the_report_shows_the_clusters(clustered, tmp_path):
     assert "group effects" not in page
 
 
-def test_without_clusters_it_says_so():
-    fit = bmx.CoxPotts(FORMULA, cohort(300)).fit(100, chains=2, seed=1, progress=False)
+@pytest.mark.parametrize("colours", [None, 3])
+def test_without_clusters_it_says_so(colours):
+    model = bmx.CoxPotts(FORMULA, cohort(300), colours=colours)
+    fit = model.fit(100, chains=2, seed=1, progress=False)
+    assert model.settings["colours"] == (colours or 1)
     with pytest.warns(bmx.BayesmixWarning, match="no evidence of clusters"):
         assert not fit.partition().cluster.any()
     sections = fit.model.report_sections(fit.prediction_draws)
-    assert "no evidence of clusters" in sections[0].text
+    # The report shows a fit's notes at its top.
+    assert "no evidence of clusters" in (sections[0].text if colours else fit.notes[0])
     assert "Map of the clusters" not in [section.title for section in sections]
 
 

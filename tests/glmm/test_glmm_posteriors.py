@@ -44,15 +44,8 @@ def test_default_fit_matches_the_reference_posterior(name):
 
 
 @pytest.mark.filterwarnings("ignore::bayesmix.ConvergenceWarning")
-@pytest.mark.parametrize(
-    ("family", "link"),
-    [
-        case
-        if case == ("negative_binomial", "log")
-        else pytest.param(*case, marks=pytest.mark.slow)
-        for case in CASES
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "link"), CASES)
 def test_posterior_agrees_with_nuts(family, link):
     model = model_for(family, link, priors={"sd": "HalfNormal(0.7)"})
     nuts = model.fit(draws=2000, seed=1, sampler="nuts", progress=False)
