@@ -83,7 +83,6 @@ def _earlier_results(path: Path) -> list[Result]:
 def main() -> int:
     options = _arguments()
     use_two_cores()
-    options.out.mkdir(parents=True, exist_ok=True)
     earlier = _earlier_results(options.out / "compare.json") if options.keep else []
     results = {(result.peer, result.model): result for result in earlier}
     for name in options.peers:

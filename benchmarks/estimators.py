@@ -88,7 +88,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     use_two_cores()
-    _OUT.mkdir(parents=True, exist_ok=True)
     rows = [row for name in parser.parse_args().parts for row in PARTS[name]()]
     table = markdown_table(["Measure", "Result"], rows)
     write_results(_OUT, "estimators", rows, table)

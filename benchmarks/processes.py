@@ -40,6 +40,7 @@ def run_process(command: Sequence[str], log: Path, time_limit: float) -> str | N
 def write_results(folder: Path, name: str, results: Any, tables: str) -> None:
     """Keep the figures as JSON and as Markdown, with the hardware that gave them."""
     hardware = f"{_processor()}, {CORES} cores, Python {platform.python_version()}"
+    folder.mkdir(parents=True, exist_ok=True)
     record = {"hardware": hardware, "results": results}
     (folder / f"{name}.json").write_text(json.dumps(record, indent=1), encoding="utf-8")
     (folder / f"{name}.md").write_text(f"{tables}\n\nHardware: {hardware}.\n", encoding="utf-8")

@@ -117,7 +117,6 @@ def main() -> None:
     warnings.simplefilter("ignore", bmx.BayesmixWarning)
     rows = [row for name in parser.parse_args().parts for row in PARTS[name]()]
     table, folder = markdown_table(["Measure", "Result"], rows), ROOT / "output" / "benchmarks"
-    folder.mkdir(parents=True, exist_ok=True)
     write_results(folder, "rates", rows, table)
     print(table)
 

@@ -74,7 +74,6 @@ def main() -> None:
         ],
     )
     folder = ROOT / "output" / "benchmarks"
-    folder.mkdir(parents=True, exist_ok=True)
     write_results(folder, "row_pass", results, table)
     print(table)
 

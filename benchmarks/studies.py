@@ -73,7 +73,6 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=200)
     options, rows = parser.parse_args(), []
     folder = ROOT / "output" / "benchmarks"
-    folder.mkdir(parents=True, exist_ok=True)
     with ProcessPoolExecutor(CORES) as pool:
         for number, design in enumerate(DESIGNS):
             if not design.name.startswith(tuple(options.studies)):

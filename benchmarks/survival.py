@@ -182,7 +182,6 @@ def main() -> None:
     if options.seed is None:
         options.seed = int(np.random.default_rng().integers(10**6))
     use_two_cores()
-    options.out.mkdir(parents=True, exist_ok=True)
     settings = {key: value for key, value in vars(options).items() if key != "out"}
     for name in options.parts:
         records: list[Record] = []

@@ -59,11 +59,14 @@ def summary_dataset(
     return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(draws), **coords})
 
 
-def with_clusters(summary: xr.Dataset, labels: np.ndarray, theta: Floats) -> xr.Dataset:
-    """Add what predictions are made from."""
-    return summary.assign(
+def with_clusters(
+    summary: xr.Dataset, labels: np.ndarray, theta: Floats, thinning: int
+) -> tuple[xr.Dataset, xr.Dataset | None]:
+    """`Sampled.posterior` and `Sampled.thinned`, from the clusters at every k-th draw."""
+    full = summary.isel(draw=slice(None, None, thinning)).assign(
         {
             LABELS: (("chain", "draw", "patient"), labels),
             THETA: (("chain", "draw", "colour", "parameter"), theta),
         }
     )
+    return (full, None) if thinning == 1 else (summary, full)

@@ -13,19 +13,13 @@ from bayesmix.results.display import describe_html, describe_text
 from bayesmix.results.draws import check_probability
 from bayesmix.results.protocol import Description, Model
 
-Scale = Literal["identity", "log", "logit", "probit", "correlation"]
+Scale = Literal["identity", "log", "correlation"]
 
 _Map = Callable[[float], float]
 # Each has the transform, its inverse, and the inverse's slope at a natural value.
 _SCALES: dict[str, tuple[_Map, _Map, _Map]] = {
     "identity": (float, float, lambda _: 1.0),
     "log": (np.log, np.exp, float),
-    "logit": (special.logit, special.expit, lambda p: p * (1 - p)),
-    "probit": (
-        special.ndtri,
-        special.ndtr,
-        lambda p: np.exp(-(special.ndtri(p) ** 2) / 2) / np.sqrt(2 * np.pi),
-    ),
     "correlation": (np.arctanh, np.tanh, lambda r: 1 - r * r),
 }
 
@@ -84,7 +78,7 @@ class Estimate:
     def _failure(self) -> str:
         return (
             f"The {self.method} estimate did not converge in {self.iterations:,} iterations, so "
-            "do not rely on it. Try other starting values, a simpler model, or fit()."
+            "do not rely on it. Try another method, a simpler model, or fit()."
         )
 
     def _description(self) -> Description:

@@ -2,13 +2,14 @@
 
 import math
 import os
+from bisect import bisect_left
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from bayesmix.arrays import Seed
+from bayesmix.arrays import Integers, Seed
 from bayesmix.errors import InputError
 
 MOST_STORED_VALUES = 4_000_000_000
@@ -69,6 +70,12 @@ class SamplingOptions:
     def effect_draws(self) -> slice:
         """The draws at which group effects are stored."""
         return slice(None, None, self.thin_effects) if self.store_effects else slice(0)
+
+    def stored_among(self, first: int, count: int) -> tuple[slice, Integers]:
+        """For a batch of draws: where its stored ones go, and their positions in the batch."""
+        stored = range(self.draws)[self.effect_draws]
+        places = slice(bisect_left(stored, first), bisect_left(stored, first + count))
+        return places, np.array(stored[places], np.int64) - first
 
     def check_size(self, n_parameters: int, n_effects: int) -> None:
         """Refuse a fit that could not be held, before allocating it."""

@@ -59,9 +59,8 @@ def sample_latent(target: Target, options: SamplingOptions, rng: np.random.Gener
         result.statistics[number, here] = draws[:, :N_STATISTICS]
         result.parameters[number, here] = draws[:, N_STATISTICS + k : N_STATISTICS + 2 * k]
         result.coefficients[number, here] = unknowns[:, target.n_effects :]
-        begin, end = np.searchsorted(stored, [here.start, here.stop])
-        wanted = unknowns[stored[begin:end] - first]
-        result.effects[number, begin:end] = wanted.take(target.effect_position, axis=1)
+        places, wanted = options.stored_among(first, len(draws))
+        result.effects[number, places] = unknowns[wanted].take(target.effect_position, axis=1)
 
     with running(options, tune) as runner:
         guide = laplace_approximation(target)

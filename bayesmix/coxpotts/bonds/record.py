@@ -48,8 +48,7 @@ class Record:
         for padded, chain in zip(theta, self._stored, strict=True):
             for slot, draw in zip(padded, chain, strict=True):
                 slot[: len(draw.theta)] = draw.theta
-        full = summaries.with_clusters(summary.isel(draw=stored), labels, theta)
-        return (full, None) if self._thinning == 1 else (summary, full)
+        return summaries.with_clusters(summary, labels, theta, self._thinning)
 
     def statistics(self) -> xr.Dataset:
         columns = {

@@ -101,8 +101,8 @@ class ColourEngine:
             here = slice(first, first + len(draws.theta))
             theta[number, here], tau[number, here] = draws.theta, draws.tau
             figures[number, here], shares[number, here] = draws.statistics, draws.shares
-            begin, end = np.searchsorted(stored, [here.start, here.stop])
-            labels[number, begin:end] = draws.labels[stored[begin:end] - first]
+            places, wanted = options.stored_among(first, len(draws.theta))
+            labels[number, places] = draws.labels[wanted]
 
         with running(options, tune) as runner:
             runner.run(chains, tune, GAIN, lambda *_: None)
@@ -112,7 +112,7 @@ class ColourEngine:
         values = summaries.averaged(cohort, theta, shares)
         values |= {"tau": tau, "deviance": summaries.deviance(cohort, figures[..., LOG_LIKELIHOOD])}
         summary = summaries.summary_dataset(self.parameters, values)
-        full = summaries.with_clusters(summary.isel(draw=stored), labels, theta[:, stored])
+        both = summaries.with_clusters(summary, labels, theta[:, stored], options.thin_effects)
         dims = ("chain", "draw")
         statistics = xr.Dataset(
             {
@@ -120,9 +120,7 @@ class ColourEngine:
                 "n_components": (dims, figures[..., N_COMPONENTS]),
             }
         )
-        return (
-            (full, None, statistics) if options.thin_effects == 1 else (summary, full, statistics)
-        )
+        return *both, statistics
 
     def membership(self, draws: xr.Dataset, points: Floats | None) -> Membership:
         return self.target.membership(flat_draws(draws, LABELS).astype(np.int8, copy=False), points)
