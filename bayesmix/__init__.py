@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from bayesmix.data.tables import read_table
     from bayesmix.glmm.model import GLMM
     from bayesmix.loading import load
+    from bayesmix.nlmm.model import NLMM
+    from bayesmix.nlmm.parameters import Parameter
     from bayesmix.primm.model import PRIMM
     from bayesmix.results.estimate import Estimate
     from bayesmix.results.fit import Fit
@@ -23,6 +25,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "GLMM",
+    "NLMM",
     "PRIMM",
     "BayesmixWarning",
     "ConvergenceWarning",
@@ -31,6 +34,7 @@ __all__ = [
     "Fit",
     "InputError",
     "LaplaceProposal",
+    "Parameter",
     "Potts",
     "SwendsenWang",
     "compare",
@@ -46,7 +50,9 @@ _HOMES = {
     "Fit": "results.fit",
     "GLMM": "glmm.model",
     "LaplaceProposal": "steps.laplace_proposal",
+    "NLMM": "nlmm.model",
     "PRIMM": "primm.model",
+    "Parameter": "nlmm.parameters",
     "Potts": "steps.potts",
     "SwendsenWang": "steps.swendsen_wang",
     "compare": "checks.loo",

@@ -1,8 +1,12 @@
 """Loading a saved fit: the one place that knows every kind of model by name."""
 
 import warnings
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from os import PathLike
+from typing import Any
+
+import numpy as np
 
 from bayesmix.errors import BayesmixWarning, InputError
 from bayesmix.results.fit import Fit
@@ -12,12 +16,17 @@ from bayesmix.results.storage import read_fit
 _MODELS = {
     "coxpotts": ("bayesmix.coxpotts.model", "CoxPotts"),
     "glmm": ("bayesmix.glmm.model", "GLMM"),
+    "nlmm": ("bayesmix.nlmm.model", "NLMM"),
     "primm": ("bayesmix.primm.model", "PRIMM"),
 }
 
 
-def load(path: str | PathLike[str]) -> Fit:
+def load(
+    path: str | PathLike[str], *, functions: Mapping[str, Callable[..., Any]] | None = None
+) -> Fit:
     """Read a fit written by `Fit.save`, and rebuild its model from the stored data.
+
+    A file holds no code. If the model called Python functions, pass them again as `functions`.
 
     Raises
     ------
@@ -30,15 +39,26 @@ def load(path: str | PathLike[str]) -> Fit:
             f"{path} holds a model of kind {stored.kind!r}, which this bayesmix does not have. "
             "Install a newer release."
         )
+    arguments = dict(stored.specification)
+    fingerprint = arguments.pop("fingerprint", None)
+    if needed := arguments.get("functions"):
+        if absent := [str(name) for name in needed if name not in (functions or {})]:
+            raise InputError(
+                f"The model in {path} calls the Python function {absent[0]}(), and a file holds "
+                f'no code. Pass it again: bayesmix.load(path, functions={{"{absent[0]}": ...}}).'
+            )
+        arguments["functions"] = functions
     module, name = _MODELS[stored.kind]
     model_class = getattr(import_module(module), name)
     try:
         with warnings.catch_warnings():
             # They were given when the model was first built, and its description keeps them.
             warnings.simplefilter("ignore", BayesmixWarning)
-            model = model_class(data=stored.data, **stored.specification)
+            model = model_class(data=stored.data, **arguments)
     except (InputError, TypeError) as error:
         raise InputError(f"The model in {path} cannot be rebuilt: {error}") from error
+    if needed and not np.allclose(model.fingerprint(), fingerprint, rtol=1e-7, atol=1e-12):
+        raise InputError(f"The functions given are not those with which {path} was fitted.")
     if not stored.matches(model):
         version = stored.idata.attrs.get("inference_library_version")
         raise InputError(

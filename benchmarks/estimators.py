@@ -1,6 +1,5 @@
 """The Laplace estimate beside glmmTMB's, and the animal model on a large synthetic pedigree."""
 
-import argparse
 import json
 import timeit
 from functools import partial
@@ -11,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 import bayesmix as bmx
+from benchmarks.parts import Rows, run_parts
 from benchmarks.peers import PEERS
-from benchmarks.processes import ROOT, use_two_cores, write_results
+from benchmarks.processes import ROOT
 from benchmarks.reference_models import REFERENCE, load_data
 from benchmarks.scaling_cases import peak_bytes
-from benchmarks.tables import markdown_table, number
+from benchmarks.tables import number
 
 _OUT = ROOT / "output" / "benchmarks"
-Rows = list[list[str]]
 
 
 def _estimate(case: dict[str, Any], data: pd.DataFrame) -> None:
@@ -84,15 +83,5 @@ def pedigree() -> Rows:
 PARTS = {"laplace": against_glmmtmb, "pedigree": pedigree}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    use_two_cores()
-    rows = [row for name in parser.parse_args().parts for row in PARTS[name]()]
-    table = markdown_table(["Measure", "Result"], rows)
-    write_results(_OUT, "estimators", rows, table)
-    print(table)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts("estimators", __doc__, PARTS)

@@ -8,8 +8,8 @@ import xarray as xr
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.checks import importance
+from bayesmix.checks.kaplan_meier import KaplanMeier, expected_survival, kaplan_meier
 from bayesmix.checks.replicates import spaced_draws
-from bayesmix.coxpotts.kaplan_meier import KaplanMeier, expected_survival, kaplan_meier
 from bayesmix.results.draws import blocks, count_draws, generator
 
 if TYPE_CHECKING:

@@ -7,12 +7,11 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesmix.arrays import Floats
 from bayesmix.data import identification
 from bayesmix.data.design import Design
-from bayesmix.data.frames import describe_rows
+from bayesmix.data.responses import read_follow_up
 from bayesmix.data.terms import Rows
 from bayesmix.errors import InputError, warn
 from bayesmix.kernels.survival.hazards import LOG_ZERO, Episodes
@@ -126,32 +125,7 @@ def read_cohort(design: Design, intervals: Any, hazard: str) -> Cohort:
     if hazard not in _HAZARDS:
         raise InputError(f"hazard must be 'weibull' or 'exponential', not {hazard!r}.")
     _check_predictors(design)
-    response = design.response
-    if response is None or response.function != "Surv" or len(response.columns) > 3:
-        raise InputError(
-            "The response must be Surv(time, status), or Surv(entry, time, status) for delayed "
-            "entry."
-        )
-    columns = list(response.columns)
-    event, code = np.ones(len(columns[0])), "every row"
-    if len(columns) > 1:
-        event, code = _events(columns.pop())
-    time = _times(columns[-1])
-    entry = _times(columns[0]) if len(columns) > 1 else np.zeros(len(time))
-    if (early := (time < entry) | ((time == entry) & (entry > 0))).any():
-        raise InputError(
-            f"{columns[-1].name} must be later than {columns[0].name}, but is not in "
-            f"{describe_rows(design.rows.index, early)}."
-        )
-    if not (event.any() and time.any()):
-        raise InputError(f"{response.text} has no events, or no follow-up, to learn a hazard from.")
-    if (instant := (time == 0) & (event == 1)).any():
-        time = np.where(instant, time[time > 0].min() / 2, time)
-        rows = describe_rows(design.rows.index, instant)
-        warn(
-            f"A hazard cannot explain an event at time 0 ({rows}). Such events are placed at "
-            f"{time[instant][0]:g}, half the shortest other time."
-        )
+    entry, time, event, code = read_follow_up(design.response)
     return Cohort(
         design, entry, time, event, code, _cuts(intervals, time, event), hazard == "weibull"
     )
@@ -176,39 +150,6 @@ def _check_predictors(design: Design) -> None:
             f"{design.fixed_labels[1 + constant.argmax()]} is the same in every row, so it has no "
             "hazard ratio. Remove it."
         )
-
-
-def _times(column: "pd.Series[Any]") -> Floats:
-    if column.dtype.kind not in "iuf":
-        raise InputError(
-            f"{column.name} must hold numbers, such as days of follow-up, not values like "
-            f"{column.iloc[0]!r}."
-        )
-    times = column.to_numpy(float)
-    if (times < 0).any():
-        raise InputError(
-            f"A time cannot be negative, but {column.name} is in "
-            f"{describe_rows(column.index, times < 0)}."
-        )
-    return times
-
-
-def _events(column: "pd.Series[Any]") -> tuple[Floats, str]:
-    """As in R: 0/1 or false/true, or 1/2 where 2 is the event."""
-    advice = "Code it 0/1, 1/2 or true/false, or name the event, as in Surv(time, status == 2)."
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(column.dtype.categories.dtype)
-    if column.dtype.kind not in "biuf":
-        raise InputError(f"{column.name} holds labels such as {column.iloc[0]!r}. {advice}")
-    codes = column.to_numpy(float)
-    event = 2.0 if (codes == 2).any() and not (codes == 0).any() else 1.0
-    if (unknown := (codes != event) & (codes != event - 1)).any():
-        raise InputError(
-            f"{column.name} has the unknown event code {codes[unknown][0]:g} in "
-            f"{describe_rows(column.index, unknown)}. {advice}"
-        )
-    shown = "true" if column.dtype.kind == "b" else f"{event:g}"
-    return (codes == event).astype(float), f"{column.name} is {shown}"
 
 
 def _cuts(intervals: Any, time: Floats, event: Floats) -> Floats:

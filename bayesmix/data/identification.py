@@ -108,9 +108,14 @@ def cautions(design: Design, aliased: np.ndarray, separated: np.ndarray) -> list
         )
     if separated.any():
         slopes = separated & (np.arange(len(labels)) >= design.has_intercept)
-        found.append(
-            f"There is separation in {_listed(labels, slopes if slopes.any() else separated)}: "
-            "some outcomes are predicted perfectly, so the prior decides the size of that "
-            "coefficient. Trust its sign only, or state a prior that you can defend."
-        )
+        marked = slopes if slopes.any() else separated
+        found.append(separation_caution([labels[j] for j in np.flatnonzero(marked)]))
     return found
+
+
+def separation_caution(labels: Sequence[str]) -> str:
+    return (
+        f"There is separation in {_listed(labels, np.ones(len(labels), bool))}: some outcomes are "
+        "predicted perfectly, so the prior decides the size of that coefficient. Trust its sign "
+        "only, or state a prior that you can defend."
+    )

@@ -6,8 +6,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from bayesmix.data.design import build_design
 from bayesmix.data.factors import level_label
 from bayesmix.data.frames import listing, suggestion
 from bayesmix.data.tables import read_table
@@ -27,6 +29,7 @@ class ModelKind:
     """The model's public name in `bayesmix`."""
     arguments: Keys
     """What its constructor takes from the file, besides the formula, priors and data."""
+    required: tuple[str, ...] = ()
 
 
 KINDS = {
@@ -67,6 +70,23 @@ KINDS = {
             "missing": str,
         },
     ),
+    "nlmm": ModelKind(
+        "NLMM",
+        {
+            "group": str,
+            "parameters": dict,
+            "error": str,
+            "family": str,
+            "covariance": (str, list),
+            "limit": (str, *_NUMBER),
+            "below": str,
+            "event": str,
+            "categories": list,
+            "time": str,
+            "missing": str,
+        },
+        required=("group", "parameters"),
+    ),
 }
 
 _TOP: Keys = {
@@ -87,7 +107,7 @@ _READING: Keys = {
     "header_row": int,
     "missing_values": list,
 }
-_DATA: Keys = {"path": str, "dataset": str, "levels": dict, **_READING}
+_DATA: Keys = {"path": str, "dataset": str, "subset": str, "levels": dict, **_READING}
 _FIT: Keys = {
     "draws": int,
     "tune": int,
@@ -104,6 +124,8 @@ _TYPE_NAMES: Mapping[object, str] = {
     dict: "a table",
     list: "a list",
     _NUMBER: "a number",
+    (str, *_NUMBER): "a number or text in quotes",
+    (str, bool): "text in quotes, true or false",
     (int, list): "a whole number or a list",
     (str, list): "text in quotes or a list",
 }
@@ -117,12 +139,16 @@ class DataSource:
     """Options of `read_table`."""
     levels: Mapping[str, list[str]]
     """The order of the categories of some columns."""
+    subset: str | None = None
+    """A condition that the rows to be used meet."""
 
     def load(self) -> pd.DataFrame:
         if isinstance(self.location, Path):
             data = read_table(self.location, **self.reading)
         else:
             data = load_dataset(self.location)
+        if self.subset is not None:
+            data = data.loc[_meeting(self.subset, data)].copy()
         for name, levels in self.levels.items():
             data[name] = _ordered(data, name, levels)
         return data
@@ -175,9 +201,13 @@ def parse_model_file(content: bytes, folder: Path) -> ModelFile:
     _check_table(priors, dict.fromkeys(priors, str), "priors")
     if "formula" not in top:
         raise InputError('It needs a formula above its first table: formula = "y ~ x + (1 | g)".')
+    if absent := [key for key in kind.required if key not in top]:
+        raise InputError(f"The model {name!r} needs {absent[0]!r}.")
 
     arguments = {
-        key: _flattened(top[key]) if isinstance(top[key], dict) else top[key]
+        key: _flattened(top[key])
+        if isinstance(top[key], dict) and key != "parameters"
+        else top[key]
         for key in ("formula", *kind.arguments)
         if key in top
     }
@@ -250,12 +280,12 @@ def _data_source(table: Mapping[str, Any], folder: Path) -> DataSource:
     if "dataset" in table:
         if reading:
             raise InputError(f"{next(iter(reading))!r} applies to a path, not to a dataset.")
-        return DataSource(table["dataset"].strip(), {}, levels)
+        return DataSource(table["dataset"].strip(), {}, levels, table.get("subset"))
     path = table["path"].strip().replace("\\", "/")
     if not path or "\0" in path:
         raise InputError(f"{path!r} is not the path of a data file.")
     location = Path(path).expanduser() if path.startswith("~/") else folder / path
-    return DataSource(location, reading, levels)
+    return DataSource(location, reading, levels, table.get("subset"))
 
 
 def _level_labels(name: str, values: object) -> list[str]:
@@ -269,6 +299,19 @@ def _level_labels(name: str, values: object) -> list[str]:
 
 def _is_label(value: object) -> bool:
     return isinstance(value, str) or (isinstance(value, int | float) and abs(value) < 2**128)
+
+
+def _meeting(condition: str, data: pd.DataFrame) -> np.ndarray:
+    try:
+        design = build_design(f"I({condition}) ~ 1", data)
+    except InputError as error:
+        raise InputError(f"In subset = {condition!r}: {error}") from error
+    assert design.response is not None
+    if (marks := design.response.columns[0]).dtype != bool or not marks.any():
+        raise InputError(
+            f"subset must be true in some rows, as Time > 0 is, but {condition!r} is not."
+        )
+    return marks.to_numpy()
 
 
 def _ordered(data: pd.DataFrame, name: str, levels: list[str]) -> pd.Categorical:

@@ -23,7 +23,7 @@ def choose_priors(
     stated: object, design: Design, family: Family, names: Names, columns: Columns
 ) -> Priors:
     """Give every parameter the prior stated for its label, or its class, or a default."""
-    lookup = Stated(stated, names)
+    lookup = Stated(stated, names.parameters)
     typical = family.typical_predictor(design.rows.offset)
     scale = _predictor_scale(family, design.rows.offset)
     labels = names.parameters.get("beta", [])
@@ -63,7 +63,7 @@ def choose_priors(
     own = {name: (lookup.find(name) or prior).positive(name) for name, prior in own.items()}
     concentration = [concentration_of(lookup, term) for term in names.terms]
     of_submodels = {k: v for each in names.submodels for k, v in _submodel(lookup, each).items()}
-    lookup.check_all_used(family)
+    lookup.check_all_used(family.name)
     return Priors(beta, threshold, centre, sd, concentration, own, of_submodels)
 
 

@@ -1,5 +1,6 @@
-"""What the classical fits of GLMM and PRIMM have in common."""
+"""What the classical fits of models with group effects have in common."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,19 +18,13 @@ from bayesmix.results.protocol import Effects
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MixedEstimate(Estimate):
-    """A classical fit with a linear predictor."""
-
-    _parts: Parts
-    _named: Mapping[str, Floats]
-    _effects: Sequence[Floats]
-    """Each as (level, term)."""
+class GroupedEstimate(Estimate, ABC):
+    """A classical fit with group effects."""
 
     @cached_property
+    @abstractmethod
     def _point(self) -> xr.Dataset:
         """The estimates, laid out as a posterior of one draw."""
-        named = {name: np.asarray(values)[None, None] for name, values in self._named.items()}
-        return self._parts.dataset(named, [values[None, None] for values in self._effects])
 
     def predict(
         self, new: pd.DataFrame | None = None, *, effects: Effects = "include"
@@ -56,3 +51,18 @@ class MixedEstimate(Estimate):
         table = group_effects(self.model, self._point, 0.5)
         table.attrs = {}
         return table[["group", "level", "term", "mean"]].rename(columns={"mean": "estimate"})
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MixedEstimate(GroupedEstimate):
+    """A classical fit with a linear predictor."""
+
+    _parts: Parts
+    _named: Mapping[str, Floats]
+    _effects: Sequence[Floats]
+    """Each as (level, term)."""
+
+    @cached_property
+    def _point(self) -> xr.Dataset:
+        named = {name: np.asarray(values)[None, None] for name, values in self._named.items()}
+        return self._parts.dataset(named, [values[None, None] for values in self._effects])

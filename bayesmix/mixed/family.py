@@ -175,30 +175,3 @@ class Family(ABC):
                 'Counts of successes and failures need family="binomial".'
             )
         return self.response.columns[0]
-
-    def _numbers(self, column: "pd.Series[Any]") -> Floats:
-        if column.dtype.kind not in "biuf":
-            raise InputError(
-                f"The {self.name} family needs numbers, but {column.name} holds labels such as "
-                f'{column.iloc[0]!r}. Two labels need family="bernoulli", and ordered ones '
-                'family="cumulative".'
-            )
-        return column.to_numpy(float)
-
-    def _require(self, column: "pd.Series[Any]", valid: np.ndarray, what: str) -> None:
-        """Refuse a response in which some rows are not `what`."""
-        bad = np.flatnonzero(~valid)
-        if len(bad):
-            shown = ", ".join(f"row {column.index[i]} is {column.iloc[i]}" for i in bad[:3])
-            more = f", and {len(bad) - 3:,} more rows are wrong too" if len(bad) > 3 else ""
-            raise InputError(
-                f"In the {self.name} family, {column.name} must be {what}, but {shown}{more}. "
-                "Correct the data, or choose another family."
-            )
-
-    def _counts(self, column: "pd.Series[Any]", what: str = "a whole number, 0 or more") -> Floats:
-        values = self._numbers(column)
-        # Counts made by arithmetic, such as a share times a total, carry rounding error.
-        whole = np.rint(values)
-        self._require(column, (whole >= 0) & (np.abs(values - whole) <= 1e-9), what)
-        return np.abs(whole)

@@ -1,5 +1,6 @@
-"""The methods that GLMM and PRIMM have in common."""
+"""The methods that models with group effects have in common."""
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Generic, cast
@@ -26,20 +27,17 @@ if TYPE_CHECKING:
     from bayesmix.results.protocol import Model
 
 
-class MixedModel(Displayed, Generic[SomeFit]):
-    """A subclass sets these four attributes, and completes `results.protocol.Model`."""
+class GroupedModel(Displayed, Generic[SomeFit]):
+    """Fitting, for any model with group effects. A subclass completes `results.protocol.Model`."""
 
     fit_class: type[SomeFit]
-    _parts: Parts
     _cautions: list[str]
-    _specification: dict[str, Any]
 
-    @cached_property
-    def pymc(self) -> "pm.Model":
-        """The PyMC model, for sampling or extending by hand. `fit` ignores changes to it."""
-        from bayesmix.mixed.pymc_model import build_pymc_model
+    @abstractmethod
+    def _sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled: ...
 
-        return build_pymc_model(self._parts)
+    @abstractmethod
+    def _sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset: ...
 
     def fit(
         self,
@@ -73,15 +71,37 @@ class MixedModel(Displayed, Generic[SomeFit]):
         options = SamplingOptions(
             draws, tune, chains, cores, sampler, progress, store_effects, thin_effects
         )
+        model = cast("Model", self)
         options.check_size(
-            sum(map(len, self.parameters.values())),
-            sum(len(term.levels) * len(term.terms) for term in self._parts.design.groups),
+            sum(map(len, model.parameters.values())),
+            sum(len(term.levels) * len(term.terms) for term in model.effect_variables),
         )
         seed = recorded_seed(seed)
         for caution in self._cautions:
             warn(caution)
         sampled = self._sample(options, np.random.default_rng(seed))
-        return finish_fit(cast("Model", self), sampled, seed, self.fit_class)
+        return finish_fit(model, sampled, seed, self.fit_class)
+
+    def prior_predictive(self, draws: int = 1000, seed: Seed = None) -> xr.DataArray:
+        """Simulate the response from the priors alone, as (chain, draw, row)."""
+        require_count("draws", draws, 1)
+        rng = np.random.default_rng(recorded_seed(seed))
+        prior = self._sample_prior(draws, rng)
+        return simulate_responses(cast("Model", self), prior, None, "include", rng)
+
+
+class MixedModel(GroupedModel[SomeFit]):
+    """A model with a linear predictor. A subclass sets these attributes."""
+
+    _parts: Parts
+    _specification: dict[str, Any]
+
+    @cached_property
+    def pymc(self) -> "pm.Model":
+        """The PyMC model, for sampling or extending by hand. `fit` ignores changes to it."""
+        from bayesmix.mixed.pymc_model import build_pymc_model
+
+        return build_pymc_model(self._parts)
 
     def _sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
         return compiled_or_nuts(
@@ -90,12 +110,8 @@ class MixedModel(Displayed, Generic[SomeFit]):
             partial(sampling.sample_with_nuts, self._parts, options, rng),
         )
 
-    def prior_predictive(self, draws: int = 1000, seed: Seed = None) -> xr.DataArray:
-        """Simulate the response from the priors alone, as (chain, draw, row)."""
-        require_count("draws", draws, 1)
-        rng = np.random.default_rng(recorded_seed(seed))
-        prior = sampling.sample_prior(self._parts, draws, rng)
-        return simulate_responses(cast("Model", self), prior, None, "include", rng)
+    def _sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
+        return sampling.sample_prior(self._parts, draws, rng)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -110,10 +126,7 @@ class MixedModel(Displayed, Generic[SomeFit]):
     @property
     def effect_variables(self) -> Sequence[EffectVariable]:
         """Where the posterior holds each group term's effects."""
-        return [
-            EffectVariable(names.term.group, names.variable, names.term.levels, names.term.terms)
-            for names in self._parts.names.with_effects
-        ]
+        return [names.effect_variable for names in self._parts.names.with_effects]
 
     def specification(self) -> dict[str, Any]:
         """The arguments that rebuild this model from its data."""

@@ -9,6 +9,7 @@ from bayesmix.data.design import Design
 from bayesmix.data.terms import GroupTerm
 from bayesmix.mixed.family import Family
 from bayesmix.mixed.submodels import Submodel
+from bayesmix.results.protocol import EffectVariable
 
 DIMENSIONS = {
     "beta": "coefficient",
@@ -30,6 +31,10 @@ class TermNames:
     @property
     def variable(self) -> str:
         return f"effects_{self.stem}"
+
+    @property
+    def effect_variable(self) -> EffectVariable:
+        return EffectVariable(self.term.group, self.variable, self.term.levels, self.term.terms)
 
     @property
     def dims(self) -> tuple[str, str]:

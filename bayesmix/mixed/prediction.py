@@ -26,7 +26,7 @@ def flat(draws: xr.Dataset, name: str) -> np.ndarray:
     return values.reshape(count, *(values.shape[2:] or (1,)))
 
 
-class _Levels:
+class LevelEffects:
     """One term's effects: stored for known levels, and drawn for new ones."""
 
     def __init__(
@@ -78,7 +78,7 @@ class Predictions:
         self._entropy = int(rng.integers(2**63))
         self._submodel_rows: dict[str, Rows] = {}
         self._levels = [
-            _Levels(
+            LevelEffects(
                 names,
                 draws,
                 self._rows.groups[number].codes,
@@ -119,7 +119,7 @@ class Predictions:
         if names.strata and by_stratum:
             codes, root = coded.groups[0].codes[rows], flat(self._draws, names.sd)[..., None]
             stream = [self._entropy, self._parts.names.with_effects.index(names.strata)]
-            total += _Levels(names.strata, self._draws, codes, lambda: root, stream).at(codes)[
+            total += LevelEffects(names.strata, self._draws, codes, lambda: root, stream).at(codes)[
                 ..., 0
             ]
         return np.asarray(total)

@@ -18,8 +18,6 @@ from bayesmix.steps.running import sample_latent
 from bayesmix.steps.sampled import Sampled
 from bayesmix.steps.target import Target
 
-_NUTS_WARM_UP = 1000
-
 
 def sample_compiled(parts: Parts, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
     """Run the Laplace-proposal kernel. Raises `UnsupportedError` before any sampling."""
@@ -45,26 +43,12 @@ def sample_compiled(parts: Parts, options: SamplingOptions, rng: np.random.Gener
 def sample_with_nuts(parts: Parts, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
     """Run nutpie on a fresh PyMC model, which no user has changed."""
     from bayesmix.mixed.pymc_model import build_pymc_model
-    from bayesmix.steps.nuts import sample_nuts
+    from bayesmix.steps.nuts import sample_model
 
-    began = time.perf_counter()
-    effects = [term.variable for term in parts.names.with_effects if options.store_effects]
-    tune = _NUTS_WARM_UP if options.tune is None else options.tune
-    posterior, statistics = sample_nuts(
-        build_pymc_model(parts),
-        draws=options.draws,
-        tune=tune,
-        chains=options.chains,
-        cores=options.workers,
-        rng=rng,
-        progress=options.progress,
-        var_names=[*parts.names.parameters, *effects],
+    effects = [term.variable for term in parts.names.with_effects]
+    return sample_model(
+        build_pymc_model(parts), options, rng, list(parts.names.parameters), effects
     )
-    thinned = None
-    if effects and options.thin_effects > 1:
-        thinned = posterior.isel(draw=options.effect_draws).copy(deep=True)
-        posterior = posterior[list(parts.names.parameters)]
-    return Sampled(posterior, thinned, statistics, "nuts", tune, time.perf_counter() - began)
 
 
 def sample_prior(parts: Parts, draws: int, rng: np.random.Generator) -> xr.Dataset:

@@ -1,12 +1,10 @@
 """Finding the prior that a user stated for a parameter."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from bayesmix.data.priors import Prior, parse_prior
 from bayesmix.errors import InputError, warn
-from bayesmix.mixed.family import Family
-from bayesmix.mixed.naming import Names
 
 CLASSES = ("beta", "sd", "cor")
 
@@ -14,12 +12,12 @@ CLASSES = ("beta", "sd", "cor")
 class Stated:
     """The user's priors, by label or class. Spaces matter only where they tell labels apart."""
 
-    def __init__(self, priors: object, names: Names) -> None:
+    def __init__(self, priors: object, parameters: Mapping[str, Sequence[str]]) -> None:
         if not isinstance(priors, Mapping):
             raise InputError('priors must be a dict, such as {"sd": "HalfNormal(2.5)"}.')
         self._priors = {str(key): parse_prior(text, str(key)) for key, text in priors.items()}
         self._offered = list(CLASSES)
-        self._labels = {label for labels in names.parameters.values() for label in labels}
+        self._labels = {label for labels in parameters.values() for label in labels}
         # A spare class is harmless, unless it may have been meant for a column of that name.
         self._unused = set(self._priors) - (set(CLASSES) - self._labels)
 
@@ -48,10 +46,10 @@ class Stated:
             )
         return prior
 
-    def check_all_used(self, family: Family) -> None:
+    def check_all_used(self, family: str) -> None:
         for key in sorted(self._unused):
             if key == "sigma":
-                warn(f"The {family.name} family has no sigma, so that prior is not used.")
+                warn(f"The {family} family has no sigma, so that prior is not used.")
                 continue
             if key in CLASSES:
                 warn(f"The prior for the class {key} is not used. For the column, write `{key}`.")

@@ -8,6 +8,7 @@ from scipy import special
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.priors import Prior
+from bayesmix.data.responses import read_counts
 from bayesmix.kernels.elementary import exp, log1p, log_rising_excess
 from bayesmix.kernels.rows import no_normaliser, row_likelihood
 from bayesmix.mixed.counts import draw_counts, negative_binomial
@@ -46,7 +47,7 @@ class GammaPoisson(Family):
     dispersions = (Dispersion(TAU, Prior("Logistic", (0.0, 1.0)), 0.0, logarithmic=True),)
 
     def _read(self, coding: Coding) -> Floats:
-        return self._counts(self._single_column())
+        return read_counts(self.name, self._single_column())
 
     def likelihood(self) -> Likelihood:
         y = self.values

@@ -54,7 +54,7 @@ def choose_priors(
     names: Names,
     columns: Columns,
 ) -> Priors:
-    lookup, published = Stated(stated, names), preset == "published"
+    lookup, published = Stated(stated, names.parameters), preset == "published"
     exposure = np.exp(design.rows.offset)
     log_rate = math.log(max(family.values.sum(), 0.5) / exposure.sum())
     labels, centre, beta = names.parameters.get("beta", []), np.zeros(len(columns.spread)), []
@@ -90,7 +90,7 @@ def choose_priors(
         for label in names.parameters.get(of_tau.sd, [])
     ]
     concentration = [concentration_of(lookup, term) for term in names.terms]
-    lookup.check_all_used(family)
+    lookup.check_all_used(family.name)
     priors = Priors(
         beta, None, centre, sd, concentration, own, {of_tau.beta: [], of_tau.sd: spreads}
     )

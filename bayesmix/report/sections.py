@@ -104,7 +104,7 @@ def obstacle_to_checks(model: Model, draws: xr.Dataset) -> str | None:
             f"and this fit has {count_draws(draws)}. Fit again with more draws, or less thinning."
         )
     try:
-        fitted_rows(model, draws)
+        fitted_rows(model, draws).mean(np.arange(1))
     except InputError as error:
         return f"Predictive checks and leave-one-out are left out. {error}"
     return None

@@ -5,8 +5,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from html import escape
 
+import numpy as np
 import pandas as pd
 
+from bayesmix.arrays import Floats
 from bayesmix.results.protocol import Description
 
 _LEFT = 'style="text-align:left"'
@@ -17,6 +19,10 @@ class Displayed(ABC):
 
     @abstractmethod
     def describe(self) -> Description: ...
+
+    def fingerprint(self) -> Floats:
+        """Empty, unless the model calls Python functions."""
+        return np.empty(0)
 
     def __repr__(self) -> str:
         return describe_text(self.describe())

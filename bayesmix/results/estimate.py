@@ -13,13 +13,20 @@ from bayesmix.results.display import describe_html, describe_text
 from bayesmix.results.draws import check_probability
 from bayesmix.results.protocol import Description, Model
 
-Scale = Literal["identity", "log", "correlation"]
+Scale = Literal["identity", "log", "logit", "probit", "correlation"]
 
+_ROOT_TAU = np.sqrt(2 * np.pi)
 _Map = Callable[[float], float]
 # Each has the transform, its inverse, and the inverse's slope at a natural value.
 _SCALES: dict[str, tuple[_Map, _Map, _Map]] = {
     "identity": (float, float, lambda _: 1.0),
     "log": (np.log, np.exp, float),
+    "logit": (special.logit, special.expit, lambda p: p * (1 - p)),
+    "probit": (
+        special.ndtri,
+        special.ndtr,
+        lambda p: np.exp(-(special.ndtri(p) ** 2) / 2) / _ROOT_TAU,
+    ),
     "correlation": (np.arctanh, np.tanh, lambda r: 1 - r * r),
 }
 

@@ -14,6 +14,7 @@ import xarray as xr
 
 from bayesmix.arrays import Floats, Integers
 
+Kind = Literal["continuous", "count", "binary", "binomial", "ordinal", "survival"]
 Effects = Literal["include", "zero", "average"]
 """What a prediction does with group effects.
 
@@ -41,7 +42,7 @@ class Observed:
     """The response that the model was fitted to, on the scale of `simulate`."""
 
     name: str
-    kind: Literal["continuous", "count", "binary", "binomial", "ordinal", "survival"]
+    kind: Kind
     values: Floats
     """Binary: 0 or 1. Binomial: successes. Ordinal: the category's score."""
     trials: Floats | None = None
@@ -122,7 +123,13 @@ class Model(Protocol):
     def effect_variables(self) -> Sequence[EffectVariable]: ...
 
     def specification(self) -> dict[str, Any]:
-        """JSON values for which `type(self)(data=self.data, **values)` is this model."""
+        """Values for which `type(self)(data=self.data, **values)` is this model.
+
+        All are JSON values, but for a dict of Python functions under "functions".
+        """
+
+    def fingerprint(self) -> Floats:
+        """A few numbers that depend on those functions. Needed only if there are any."""
 
     def describe(self) -> Description: ...
 

@@ -62,9 +62,13 @@ def write_fit(model: Model, idata: xr.DataTree, path: str | PathLike[str]) -> Pa
     target = writable_path(path)
     groups = {node.path: node.to_dataset(inherit=False).drop_encoding() for node in idata.subtree}
     groups["/"] = groups["/"].assign_attrs({_VERSION: FORMAT_VERSION})
+    specification = model.specification()
+    if "functions" in specification:
+        specification["functions"] = list(specification["functions"])
+        specification["fingerprint"] = model.fingerprint().tolist()
     groups[f"/{_MODEL}"] = encode_table(model.data).assign_attrs(
         kind=model.kind,
-        specification=json.dumps(model.specification()),
+        specification=json.dumps(specification),
         labels=json.dumps(_labels(model)),
     )
     # Checksums turn silent damage to the numbers into an error on loading.

@@ -1,6 +1,8 @@
 """NUTS, through nutpie."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import nutpie
@@ -8,6 +10,39 @@ import pymc as pm
 import xarray as xr
 
 from bayesmix.compat import as_datatree
+from bayesmix.steps.options import SamplingOptions
+from bayesmix.steps.sampled import Sampled
+
+_WARM_UP = 1000
+
+
+def sample_model(
+    model: pm.Model,
+    options: SamplingOptions,
+    rng: np.random.Generator,
+    parameters: Sequence[str],
+    effects: Sequence[str],
+    start: Mapping[str, Any] | None = None,
+) -> Sampled:
+    """Keep `parameters` at every draw, and `effects` as the options say."""
+    began, tune = time.perf_counter(), _WARM_UP if options.tune is None else options.tune
+    effects = effects if options.store_effects else []
+    posterior, statistics = sample_nuts(
+        model,
+        draws=options.draws,
+        tune=tune,
+        chains=options.chains,
+        cores=options.workers,
+        rng=rng,
+        progress=options.progress,
+        var_names=[*parameters, *effects],
+        start=start,
+    )
+    thinned = None
+    if effects and options.thin_effects > 1:
+        thinned = posterior.isel(draw=options.effect_draws).copy(deep=True)
+        posterior = posterior[list(parameters)]
+    return Sampled(posterior, thinned, statistics, "nuts", tune, time.perf_counter() - began)
 
 
 def sample_nuts(
@@ -21,9 +56,11 @@ def sample_nuts(
     progress: bool,
     var_names: Sequence[str],
     target_accept: float = 0.9,
+    start: Mapping[str, Any] | None = None,
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Return the posterior of `var_names` and the sampler's statistics, without warm-up."""
-    compiled = nutpie.compile_pymc_model(model, var_names=list(var_names))
+    given = {} if start is None else {"initial_points": start, "jitter_rvs": set()}
+    compiled = nutpie.compile_pymc_model(model, var_names=list(var_names), **given)
     # A blocking call would answer Ctrl-C with the draws so far, as if they were a whole fit.
     sampler = nutpie.sample(
         compiled,

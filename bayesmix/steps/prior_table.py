@@ -54,7 +54,7 @@ def covariance_table(terms: Sequence[EffectTerm]) -> laws.Covariance:
     )
 
 
-def _law(prior: Prior) -> tuple[int, float, float, float]:
+def kernel_law(prior: Prior) -> tuple[int, float, float, float]:
     """A prior as `kernels.priors.log_prior` takes it. Bounds are kept elsewhere."""
     given = prior.keywords
     location, scale = given.get("mu", 0.0), given.get("sigma", 1.0)
@@ -88,7 +88,7 @@ def prior_table(model: LatentModel, basis: Floats, origin: Floats) -> tuple[Prio
     for prior, row, positive in zip(model.priors, on_coefficients, of_exponential, strict=True):
         if row.any() and prior.support != (0.0 if positive else -math.inf, math.inf):
             raise UnsupportedError(f"a coefficient has the bounded prior {prior}")
-    table = np.array([_law(prior) for prior in model.priors])
+    table = np.array([kernel_law(prior) for prior in model.priors])
     kind, location, scale = table[:, 0].astype(np.int64), table[:, 1], table[:, 2]
     constant, rotated = on_coefficients @ origin, on_coefficients @ basis
     # A heavier-tailed prior gets a normal stand-in of twice its scale.

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 
-from bayesmix.coxpotts.kaplan_meier import expected_survival, kaplan_meier
+from bayesmix.checks.kaplan_meier import expected_survival, kaplan_meier
 from bayesmix.coxpotts.laws import Laws
 from bayesmix.coxpotts.study import patients, read_study
 

@@ -13,6 +13,7 @@ from bayesmix.data.expressions import Evaluator
 from bayesmix.data.formula import read_formula
 from bayesmix.data.frames import select_columns
 from bayesmix.data.missing import on_complete_rows
+from bayesmix.data.responses import read_binary, read_counts
 from bayesmix.data.syntax import column_names
 from bayesmix.errors import InputError
 from bayesmix.kernels.compiling import inlined
@@ -70,39 +71,8 @@ class Bernoulli(Family):
     kind: Kind = "binary"
 
     def _read(self, coding: Coding) -> Floats:
-        column = self._single_column()
-        labels = self._two_labels(column)
-        if coding.event is not None:
-            named = [x for x in labels if x == coding.event or str(x) == str(coding.event)]
-            if not named:
-                raise InputError(
-                    f"The event {coding.event!r} is not a value of {column.name}, "
-                    f"which holds {labels[0]!r} and {labels[1]!r}."
-                )
-            labels.sort(key=lambda label: label == named[0])
-        self.categories = [str(label) for label in labels]
-        return np.asarray(column == labels[1], float)
-
-    def _two_labels(self, column: "pd.Series[Any]") -> list[Any]:
-        """The absence, then the event: the later of two in declared or sorted order."""
-        if column.dtype.kind == "b":
-            return [False, True]
-        if column.dtype.kind in "iuf":
-            advice = "0 or 1 (for other codes write factor(y); for counts, cbind(events, others))"
-            self._require(column, column.isin([0, 1]).to_numpy(), advice)
-            return [0, 1]
-        factor = pd.Categorical(column)
-        if len(factor.categories) != 2:
-            factor = factor.remove_unused_categories()
-        labels: list[Any] = factor.categories.tolist()
-        if len(labels) != 2:
-            shown = ", ".join(map(repr, labels[:6])) + ", ..." * (len(labels) > 6)
-            raise InputError(
-                f"A binary response needs two labels, but {column.name} has {len(labels)}: {shown}."
-            )
-        if not isinstance(column.dtype, pd.CategoricalDtype):
-            labels.sort(key=lambda label: str(label).casefold())
-        return labels
+        values, self.categories = read_binary(self.name, self._single_column(), coding.event)
+        return values
 
     def facts(self) -> dict[str, str]:
         if not self.categories:
@@ -178,9 +148,9 @@ class Binomial(Bernoulli):
         if len(self.response.columns) != 2:
             raise InputError(f"{self.response.text} must be cbind(successes, failures).")
         self.kind = "binomial"
-        events = self._counts(self.response.columns[0])
+        events = read_counts(self.name, self.response.columns[0])
         what = "a whole number, 0 or more (there cannot be more successes than trials)"
-        self.trials = events + self._counts(self.response.columns[1], what)
+        self.trials = events + read_counts(self.name, self.response.columns[1], what)
         return events
 
     def new_trials(self, formula: str, new: Any) -> Floats | None:
@@ -202,4 +172,4 @@ class Binomial(Bernoulli):
         trials = with_events(known, **dict.fromkeys(unknown, 0.0))
         if not np.allclose(trials, with_events(known, **dict.fromkeys(unknown, 1.0)), 0, 1e-9):
             trials = with_events(select_columns(new, list(column_names(*parts))))
-        return self._counts(pd.Series(trials, known.index, name="the number of trials"))
+        return read_counts(self.name, pd.Series(trials, known.index, name="the number of trials"))

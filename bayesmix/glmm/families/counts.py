@@ -9,6 +9,7 @@ from scipy import special
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.priors import Prior
+from bayesmix.data.responses import read_counts
 from bayesmix.kernels.elementary import exp, log, log1p, log_rising_excess
 from bayesmix.kernels.rows import no_normaliser, normaliser, row_likelihood
 from bayesmix.mixed.counts import draw_counts, negative_binomial
@@ -66,7 +67,7 @@ class Poisson(Family):
     kind = "count"
 
     def _read(self, coding: Coding) -> Floats:
-        counts = self._counts(self._single_column())
+        counts = read_counts(self.name, self._single_column())
         additive = self.needs_positive_predictor
         self._guess = self._positive_guess(counts + 0.1) if additive else np.log(counts + 0.5)
         return counts

@@ -11,6 +11,7 @@ from scipy import special
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.frames import select_columns
 from bayesmix.data.priors import Prior
+from bayesmix.data.responses import read_numbers, require
 from bayesmix.errors import InputError
 from bayesmix.kernels.compiling import Callback
 from bayesmix.kernels.elementary import exp, log1p
@@ -96,7 +97,7 @@ class Gaussian(Family):
     )
 
     def _read(self, coding: Coding) -> Floats:
-        values = self._numbers(self._single_column())
+        values = read_numbers(self.name, self._single_column())
         if np.ptp(values) == 0:
             raise InputError(
                 f"The response {self.response.text} is {values[0]:g} in every row, "
@@ -117,8 +118,8 @@ class Gaussian(Family):
         return values
 
     def _checked_weights(self, column: "pd.Series[Any]") -> Floats:
-        weights = self._numbers(column)
-        self._require(column, (weights > 0) & np.isfinite(weights), "a weight above zero")
+        weights = read_numbers(self.name, column)
+        require(self.name, column, (weights > 0) & np.isfinite(weights), "a weight above zero")
         return weights
 
     def new_trials(self, formula: str, new: Any) -> Floats | None:

@@ -2,15 +2,12 @@
 
 import itertools
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.data.factors import level_label
-from bayesmix.errors import InputError, warn
+from bayesmix.data.responses import read_ordinal
 from bayesmix.kernels.compiling import inlined
 from bayesmix.kernels.elementary import exp, log, one_minus_exp
 from bayesmix.kernels.links import CLOGLOG, LOGIT, PROBIT, tails
@@ -19,7 +16,6 @@ from bayesmix.mixed.family import Coding, Family, Given
 from bayesmix.mixed.links import log_tails, symbolic_log_tails
 from bayesmix.steps.latent import Likelihood
 
-_MOST_CATEGORIES = 50
 # The outer thresholds: finite, so that no row needs a branch, but beyond any predictor.
 _FAR = 1e6
 
@@ -91,52 +87,11 @@ class Cumulative(Family):
 
     def _read(self, coding: Coding) -> Floats:
         column = self._single_column()
-        declared = self._order(column, coding)
-        found, present = pd.factorize(column)
-        labels = pd.Index([level_label(label) for label in declared])
-        if not labels.is_unique:
-            raise InputError(f"categories repeats a label: {declared.tolist()}.")
-        codes = labels.get_indexer(pd.Index([level_label(value) for value in present]))[found]
-        self._require(column, codes >= 0, f"one of the categories {declared.tolist()}")
-        used, self.codes = np.unique(codes, return_inverse=True)
-        if not 2 <= len(used) <= _MOST_CATEGORIES:
-            raise InputError(
-                f"An ordinal response needs from 2 to {_MOST_CATEGORIES} categories, "
-                f"but {column.name} has {len(used):,}."
-            )
-        if len(used) < len(declared):
-            unused = declared.delete(used.tolist()).tolist()
-            warn(f"No row of {column.name} is in the categories {unused}, so they are left out.")
-        kept = declared[used]
-        numeric = kept.dtype.kind in "iuf" and kept.is_monotonic_increasing
-        self.scores = np.asarray(kept if numeric else used + 1, float)
-        self.categories = [f"{label:.15g}" if numeric else str(label) for label in kept]
+        self.codes, self.scores, self.categories = read_ordinal(
+            self.name, column, coding.categories
+        )
         self.thresholds = [f"threshold[{a}|{b}]" for a, b in itertools.pairwise(self.categories)]
         return self.scores[self.codes]
-
-    def _order(self, column: "pd.Series[Any]", coding: Coding) -> Any:
-        """The categories, lowest first, as an index."""
-        if coding.categories is not None:
-            declared = pd.Index(list(coding.categories))
-            if column.dtype.kind in "iuf":
-                # From a command line, numbers arrive as text.
-                with suppress(ValueError):
-                    declared = declared.astype(float)
-            return declared
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            declared = column.cat.categories
-            if not (column.cat.ordered or declared.dtype.kind in "biuf"):
-                warn(
-                    f"{column.name} is not an ordered categorical. Its order is taken as "
-                    f"{' < '.join(map(str, declared))}; pass categories=[...] to state another."
-                )
-            return declared
-        if column.dtype.kind not in "biuf":
-            raise InputError(
-                f"The labels of {column.name} have no order. Make it an ordered categorical, or "
-                "pass categories=[...] from lowest to highest."
-            )
-        return pd.Index(np.unique(column.to_numpy(float)))
 
     def facts(self) -> dict[str, str]:
         return {"Categories": " < ".join(self.categories)}

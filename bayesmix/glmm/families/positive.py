@@ -9,6 +9,7 @@ from scipy import special
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.priors import Prior
+from bayesmix.data.responses import read_numbers, require
 from bayesmix.kernels.elementary import exp, log
 from bayesmix.kernels.rows import no_normaliser, normaliser, row_likelihood
 from bayesmix.mixed.family import Coding, Dispersion, Family, Given
@@ -71,8 +72,8 @@ class Gamma(Family):
 
     def _read(self, coding: Coding) -> Floats:
         column = self._single_column()
-        values = self._numbers(column)
-        self._require(column, values > 0, "above zero")
+        values = read_numbers(self.name, column)
+        require(self.name, column, values > 0, "above zero")
         self._guess = (
             self._positive_guess(values) if self.needs_positive_predictor else np.log(values)
         )

@@ -1,0 +1,276 @@
+"""The NLMM class."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmix.arrays import Floats, Seed
+from bayesmix.data.columns import as_numbers
+from bayesmix.errors import InputError, warn
+from bayesmix.mixed.model import GroupedModel
+from bayesmix.nlmm import building, sampling
+from bayesmix.nlmm.estimate import NLMMEstimate, check_information, make_estimate
+from bayesmix.nlmm.parameters import Parameter, read_parameters
+from bayesmix.nlmm.prediction import Predictions
+from bayesmix.nlmm.priors import choose_priors
+from bayesmix.nlmm.saem import Schedule, coefficient_reach, maximise
+from bayesmix.nlmm.structure import Structure, run_on_rows
+from bayesmix.results.fit import Fit
+from bayesmix.results.protocol import Description, Effects, EffectVariable, Observed, Section
+from bayesmix.steps.options import SamplingOptions, recorded_seed, require_count
+from bayesmix.steps.sampled import Sampled
+
+
+class NLMM(GroupedModel[Fit]):
+    """A curve whose parameters vary between subjects.
+
+    Parameters
+    ----------
+    formula : str
+        A response and an expression in columns and parameters, such as
+        "conc ~ one_compartment_oral(t, dose, ka, V, CL)" or "height ~ base + slope * age".
+    data : pandas or Polars data frame
+    group : str
+        The column that tells subjects apart.
+    parameters : dict
+        From each name in the expression to a `Parameter`.
+    error : {"constant", "proportional", "combined", "exponential"}
+        For a continuous response.
+    family : str, optional
+        "gaussian", "bernoulli", "cumulative", "poisson", "weibull" or "exponential"; or
+        "log_likelihood", if the expression is itself each row's log density.
+    covariance : "diagonal", "full", or list of lists of str
+        Which parameters are correlated between subjects.
+    limit : float or str, optional
+        The limit of quantification, or its column. Smaller responses count only as smaller.
+    below : str, optional
+        A column that is 1 in rows below the limit. Without `limit`, their response is the limit.
+    event, categories : optional
+        The label that is a binary event; the categories of an ordinal response, lowest first.
+    time : str, optional
+        The column along which the report draws curves.
+    functions : dict, optional
+        PyTensor functions that the expression calls, by name.
+    priors : dict, optional
+        For `fit`; `estimate` ignores them.
+    missing : {"raise", "drop"}
+    """
+
+    kind: ClassVar[str] = "nlmm"
+    fit_class = Fit
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        group: str,
+        parameters: Mapping[str, Parameter],
+        error: str = "constant",
+        *,
+        family: str | None = None,
+        covariance: str | Sequence[Sequence[str]] = "diagonal",
+        limit: float | str | None = None,
+        below: str | None = None,
+        event: Any = None,
+        categories: Sequence[Any] | None = None,
+        time: str | None = None,
+        functions: Mapping[str, Callable[..., Any]] | None = None,
+        priors: Mapping[str, str] | None = None,
+        missing: str = "raise",
+    ) -> None:
+        declared = read_parameters(parameters)
+        stated = {
+            "formula": formula,
+            "group": group,
+            "error": error,
+            "family": family,
+            "covariance": covariance,
+            "limit": limit,
+            "below": below,
+            "event": event,
+            "categories": None if categories is None else list(categories),
+            "time": time,
+            "missing": missing,
+        }
+        self._structure = structure = building.build_structure(
+            data, declared, functions or {}, stated
+        )
+        if time is not None:
+            as_numbers(structure.design.kept[time])
+        gradient = building.sensitivities(structure)
+        self._units = building.parameter_units(structure, gradient)
+        self._cautions = building.separation(structure, gradient)
+        self._priors = choose_priors(structure, self._units, {} if priors is None else priors)
+        stated["parameters"] = {name: asdict(each) for name, each in declared.items()}
+        stated["priors"] = {str(key): text for key, text in (priors or {}).items()}
+        self._specification = json.loads(json.dumps(stated, default=_plain))
+
+    @cached_property
+    def pymc(self) -> Any:
+        """The PyMC model, for sampling or extending by hand. `fit` ignores changes to it."""
+        from bayesmix.nlmm.pymc_model import build_pymc_model
+
+        return build_pymc_model(self._structure, self._priors)
+
+    def estimate(
+        self,
+        method: str | None = None,
+        information: str = "louis",
+        seed: Seed = None,
+        *,
+        iterations: tuple[int, int] = (300, 100),
+        chains: int | None = None,
+        starts: int = 5,
+        progress: bool = True,
+    ) -> NLMMEstimate:
+        """Maximise the likelihood, by SAEM and then Newton steps.
+
+        Parameters
+        ----------
+        method : "saem", optional
+        information : {"louis", "linearised", "score"}
+            The matrix behind the standard errors. `standard_errors()` shows all three.
+        seed : int or numpy.random.Generator, optional
+        iterations : (int, int)
+            Those that explore, the first half with annealing, and those that average.
+        chains : int, optional
+            For each subject. By default, enough to simulate 50 subjects.
+        starts : int
+            The stated start, and then short runs from scattered ones, to find other maxima.
+        """
+        if method is not None and str(method).lower() != "saem":
+            raise InputError(f'NLMM has one classical method, "saem", and not {method!r}.')
+        information = check_information(self._structure, information)
+        if not isinstance(iterations, list | tuple) or len(iterations) != 2:
+            raise InputError(f"iterations must be a pair, such as (300, 100), not {iterations!r}.")
+        for count in iterations:
+            require_count("iterations", count, 10)
+        require_count("chains", 1 if chains is None else chains, 1)
+        require_count("starts", starts, 1)
+        schedule = Schedule(iterations[0], iterations[1], chains, starts, progress)
+        rng = np.random.default_rng(recorded_seed(seed))
+        maximum = maximise(self._structure, self._units, schedule, rng)
+        estimate = make_estimate(self, self._structure, maximum, information)
+        estimate.announce()
+        return estimate
+
+    def _sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
+        structure, schedule = self._structure, Schedule(progress=options.progress)
+        maximum = maximise(structure, self._units, schedule, rng, precise=False)
+        notes = maximum.cautions
+        for note in notes:
+            warn(note)
+        sample = (
+            sampling.sample_with_nuts if options.sampler == "nuts" else sampling.sample_compiled
+        )
+        reach = coefficient_reach(structure, self._units)
+        return replace(
+            sample(structure, self._priors, maximum.top.local, reach, options, rng), notes=notes
+        )
+
+    def _sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
+        return sampling.sample_prior(self._structure, self._priors, draws, rng)
+
+    # The rest is `results.protocol.Model`.
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The columns that the model uses."""
+        return self._structure.design.data
+
+    @property
+    def parameters(self) -> Mapping[str, Sequence[str]]:
+        """From each variable of the posterior to the labels of its elements."""
+        return self._structure.parameters
+
+    @property
+    def effect_variables(self) -> Sequence[EffectVariable]:
+        """Where the posterior holds the subjects' deviations, on the transformed scales."""
+        return [self._structure.term.effect_variable]
+
+    def specification(self) -> dict[str, Any]:
+        """The arguments that rebuild this model from its data."""
+        own = self._structure.expression.own_functions
+        return self._specification | ({"functions": own} if own else {})
+
+    def fingerprint(self) -> Floats:
+        """The curve in a few rows, by which a saved fit recognises its Python functions."""
+        structure: Structure = self._structure
+        rows = np.linspace(0, len(structure.codes) - 1, 16).astype(int)
+        # Off the start, where two parameters may be equal and a swap would not show.
+        values = structure.means(structure.start)[0] + self._units * np.linspace(
+            0.01, 0.02, len(self._units)
+        )
+        at = np.repeat(values[:, None], len(rows), axis=1)
+        return np.nan_to_num(run_on_rows(structure.curve.value, at, structure.inputs[:, rows])[0])
+
+    def describe(self) -> Description:
+        """The model and its priors, in words."""
+        structure, family, group = (
+            self._structure,
+            self._structure.family,
+            self._structure.term.term,
+        )
+        scales = (
+            f"{name} ({each.transform}{'' if each.varies else ', the same for all'})"
+            for name, each in structure.declared.items()
+            if name not in family.errors
+        )
+        facts = {
+            "Family": f"{family.name}; the curve is the {family.meaning}",
+            **family.facts(),
+            "Rows": structure.design.describe_rows(),
+            f"Levels of {group.group}": f"{len(group.levels):,}",
+            "Parameters": ", ".join(scales),
+        }
+        formula = self._specification["formula"]
+        return Description(
+            "Nonlinear mixed model", formula, facts, self._priors.text, self._cautions
+        )
+
+    def observed(self) -> Observed:
+        """The response, as the family read it. A value below the limit is given as the limit."""
+        family, group = self._structure.family, self._structure.term.term
+        columns, survival = family.response.columns, family.kind == "survival"
+        return Observed(
+            name=str(columns[max(len(columns) - 2, 0)].name),
+            kind=family.kind,
+            values=family.columns[0],
+            events=family.columns[1] if survival else None,
+            categories=family.categories,
+            scores=family.scores.tolist(),
+            groups={
+                group.group: pd.Categorical.from_codes(
+                    self._structure.codes, pd.Index(group.level_labels)
+                )
+            },
+        )
+
+    def predictive(
+        self,
+        draws: xr.Dataset,
+        new: pd.DataFrame | None,
+        effects: Effects,
+        rng: np.random.Generator,
+    ) -> Predictions:
+        """The response's distribution in new or fitted rows, given each draw."""
+        return Predictions(self._structure, draws, new, effects, rng)
+
+    def report_sections(self, draws: xr.Dataset) -> Sequence[Section]:
+        """A visual predictive check, individual fits, and prediction errors."""
+        from bayesmix.nlmm.sections import curve_sections
+
+        return curve_sections(self._structure, self.observed(), draws, self._specification["time"])
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.generic):
+        return value.item()
+    return float(value) if isinstance(value, Real) else str(value)

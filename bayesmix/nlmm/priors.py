@@ -1,0 +1,144 @@
+"""The priors of a nonlinear mixed model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bayesmix.arrays import Floats
+from bayesmix.data.priors import Prior
+from bayesmix.errors import InputError
+from bayesmix.mixed.priors import WISHART, default_prior
+from bayesmix.mixed.stated import Stated
+from bayesmix.nlmm.families import Gaussian
+from bayesmix.nlmm.parameters import TRANSFORMS
+from bayesmix.nlmm.structure import Population, Structure
+
+_SPREADS = {"log": 2.5, "logit": 2.0, "probit": 1.2}
+_MOST_REDRAWS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """One prior for each free value: the coefficients, the SDs and the partial correlations."""
+
+    laws: Sequence[Prior]
+    arguments: Floats
+    """Row j times the free values, once back-transformed, is what law j is on."""
+    transforms: Sequence[str]
+    text: dict[str, str]
+
+    def bounds(self, j: int) -> tuple[float, float]:
+        lower, upper = zip(self.laws[j].support, TRANSFORMS[self.transforms[j]].bounds, strict=True)
+        return max(lower), min(upper)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """Free values, as (draw, value). Each law is cut to its parameter's range."""
+        columns = []
+        for j, law in enumerate(self.laws):
+            (lower, upper), kept = self.bounds(j), np.empty(0)
+            for _ in range(_MOST_REDRAWS):
+                values = law.draw(count, rng)
+                kept = np.append(kept, values[(lower < values) & (values < upper)])
+                if len(kept) >= count:
+                    break
+            else:
+                raise InputError(
+                    f"The prior {law} lies almost wholly outside its parameter's range."
+                )
+            columns.append(TRANSFORMS[self.transforms[j]].to_line(kept[:count]))
+        return np.asarray(np.linalg.solve(self.arguments, columns).T)
+
+    def inside(self, free: Floats) -> Floats:
+        """Move free values, if need be, to where every prior is positive."""
+        values = self.arguments @ free
+        for j, name in enumerate(self.transforms):
+            with np.errstate(divide="ignore"):
+                lower, upper = TRANSFORMS[name].to_line(np.array(self.bounds(j)))
+            margin = 0.05 * min(upper - lower, 1 + abs(values[j]))
+            if not lower < values[j] < upper:
+                values[j] = np.clip(values[j], lower + margin, upper - margin)
+        return np.asarray(np.linalg.solve(self.arguments, values))
+
+
+def partial_correlations(structure: Structure) -> list[tuple[int, int]]:
+    """Their places below the diagonal, row by row, which is the order of the free values."""
+    return sorted(zip(*(part.tolist() for part in structure.pairs), strict=True))
+
+
+def from_free(structure: Structure, free: Floats) -> Population:
+    n, d = len(structure.owner), structure.n_varying
+    root, remaining = np.zeros((*free.shape[:-1], d, d)), np.exp(free[..., n : n + d])
+    for at, (j, k) in enumerate(partial_correlations(structure), n + d):
+        root[..., j, k] = remaining[..., j] * np.tanh(free[..., at] / 2)
+        remaining[..., j] /= np.cosh(free[..., at] / 2)
+    root[..., range(d), range(d)] = remaining
+    return Population(free[..., :n], root)
+
+
+def to_free(structure: Structure, population: Population) -> Floats:
+    root = population.root
+    shares = [root[j, k] / np.linalg.norm(root[j, k:]) for j, k in partial_correlations(structure)]
+    logits = special.logit((1 + np.clip(shares, -1 + 1e-12, 1 - 1e-12)) / 2)
+    return np.concatenate([population.coefficients, np.log(population.sd), logits])
+
+
+def _heavy(scale: float, *location: float) -> Prior:
+    rounded = default_prior("Normal", scale, *location).arguments
+    return Prior("StudentT" if location else "HalfStudentT", (3.0, *rounded))
+
+
+def choose_priors(structure: Structure, units: Floats, stated: object) -> Priors:
+    """Defaults follow the starting values and `units`; a stated prior is on the natural scale."""
+    lookup, covariates = Stated(stated, structure.parameters), structure.covariates
+    n_free = len(structure.owner) + len(structure.entries[0])
+    laws, transforms, text, arguments = [], [], {}, np.eye(n_free)
+
+    def add(label: str, law: Prior, transform: str, note: str = "") -> None:
+        if law.name == WISHART:
+            raise InputError(f"NLMM takes no inverse Wishart prior. Give {label} another.")
+        laws.append(law)
+        transforms.append(transform)
+        (lower, upper), (least, most) = law.support, TRANSFORMS[transform].bounds
+        if lower >= most or upper <= least:
+            raise InputError(f"The prior {law} leaves {label} no value in ({least:g}, {most:g}).")
+        cut = f", cut to ({least:g}, {most:g})" * (lower < least or upper > most)
+        text[label] = f"{law}{note}{cut}"
+
+    for k, (label, transform) in enumerate(
+        zip(covariates.labels, structure.transforms, strict=True)
+    ):
+        unit, family = units[structure.owner[k]], structure.family
+        if not covariates.is_intercept[k]:
+            default = _heavy(2.5 * unit / covariates.by_subject[:, k].std(), 0.0)
+            add(label, lookup.find(label, "beta") or default, transform)
+        elif isinstance(family, Gaussian) and label in family.errors:
+            additive = label == "sigma" and family.error in ("constant", "combined")
+            add(label, lookup.find(label) or _heavy(family.scale if additive else 0.5), transform)
+        elif law := lookup.find(label):
+            arguments[k, : len(structure.owner)] = covariates.uncentring[k]
+            add(label, law, transform)
+        else:
+            start, note = structure.start[k], ""
+            law = _heavy(5 * unit, start)
+            if transform != "identity":
+                law, note = (
+                    default_prior("Normal", _SPREADS[transform], start),
+                    f" on its {transform}",
+                )
+            note += ", at the covariates' means" * (covariates.parameter.count(label) > 1)
+            add(label, law, "identity", note)
+    for j, label in enumerate(structure.term.sds):
+        wide = structure.declared[structure.names[j]].transform == "identity"
+        add(label, lookup.find(label, "sd") or _heavy(2.5 * units[j] if wide else 1.0), "log")
+    labels = structure.parameters.get("cor", [])
+    lkj = lookup.find(*(labels if len(labels) == 1 else []), "cor", correlation=True)
+    eta = 2.0 if lkj is None else lkj.arguments[0]
+    for _, k in partial_correlations(structure):
+        shape = eta + (structure.blocks[k + 1 :].count(structure.blocks[k]) - 1) / 2
+        laws.append(Prior("Beta", (shape, shape)))
+        transforms.append("logit")
+    text |= dict.fromkeys(labels, f"LKJ({eta:g})")
+    lookup.check_all_used(structure.family.name)
+    return Priors(laws, arguments, transforms, {label: text[label] for label in structure.labels})

@@ -1,0 +1,202 @@
+"""Draws from a nonlinear mixed model's posterior, started from the SAEM estimate."""
+
+import time
+from dataclasses import astuple
+
+import numpy as np
+import xarray as xr
+
+from bayesmix.arrays import Floats
+from bayesmix.errors import InputError
+from bayesmix.kernels.curves import posterior as kernel
+from bayesmix.nlmm.integration import Points, StandIns
+from bayesmix.nlmm.louis import Local, explore
+from bayesmix.nlmm.newton import invert, root_change
+from bayesmix.nlmm.parameters import TRANSFORMS
+from bayesmix.nlmm.priors import Priors, from_free, to_free
+from bayesmix.nlmm.structure import CENTRED, Population, Structure
+from bayesmix.steps.options import SamplingOptions
+from bayesmix.steps.prior_table import kernel_law
+from bayesmix.steps.sampled import Sampled
+from bayesmix.steps.threads import Runner, running
+
+_WARM_UP = 300
+_WINDOWS = (0.1, 0.15, 0.25, 0.35, 0.15)
+_STATISTICS = ("acceptance_rate", "variance_acceptance_rate")
+
+
+class _Chain:
+    """A `steps.threads.Advancing`."""
+
+    def __init__(
+        self, target: kernel.Target, guide: kernel.Guide, rng: np.random.Generator
+    ) -> None:
+        self.target, self.guide, self._rng = target, guide, rng
+        self.position, self.residuals = np.zeros(len(guide.centre)), np.zeros_like(guide.slope)
+        self.step, self._rounds = np.array([0.5]), int(np.clip(len(self.position), 6, 20))
+        self.width = 2 + self.position.size + self.residuals.size
+
+    def advance(self, n_draws: int, gain: float) -> Floats:
+        draws = np.empty((n_draws, self.width))
+        state = self.position, self.residuals, self.step
+        kernel.advance(self.target, self.guide, *state, self._rounds, gain, draws, self._rng)
+        return draws
+
+    def follow(self, guide: kernel.Guide) -> None:
+        """Change the proposals, and leave the population where it is."""
+        free = self.guide.centre + self.guide.spread @ self.position
+        self.guide, self.position = guide, np.linalg.solve(guide.spread, free - guide.centre)
+
+
+def _target(structure: Structure, priors: Priors) -> kernel.Target:
+    laws = np.array([kernel_law(law) for law in priors.laws])
+    transforms = [list(TRANSFORMS).index(name) for name in priors.transforms]
+    return kernel.Target(
+        structure.density.value,
+        structure.subjects,
+        structure.covariates.by_subject,
+        structure.owner,
+        np.array(structure.blocks, np.int64),
+        priors.arguments,
+        np.column_stack([transforms, laws[:, 0]]).astype(np.int64),
+        np.hstack([laws[:, 1:], [priors.bounds(j) for j in range(len(laws))]]),
+    )
+
+
+def _guide(stand_ins: StandIns, centre: Floats, covariance: Floats) -> kernel.Guide:
+    parts = (*astuple(stand_ins), centre, np.linalg.cholesky(covariance))
+    return kernel.Guide(*(np.array(part, order="C") for part in parts))
+
+
+def _starting_point(
+    structure: Structure, priors: Priors, local: Local, reach: Floats
+) -> tuple[Floats, Floats]:
+    """Free values near the maximum, but off any boundary, and a first guess of their covariance."""
+    population, n = local.population, len(structure.owner)
+    widths = np.append(reach, np.ones(len(local.information) - n))
+    covariance = invert(local.information)
+    if covariance is None:
+        # The likelihood may have run off to infinity, where the prior has no mass.
+        limits = structure.start - 5 * reach, structure.start + 5 * reach
+        free = to_free(
+            structure, Population(np.clip(population.coefficients, *limits), population.root)
+        )
+        return priors.inside(free), np.diag(widths / 20) ** 2
+    errors = np.sqrt(np.diag(covariance)[n:][np.equal(*structure.entries)])
+    root = population.root.copy()
+    np.fill_diagonal(root, np.diag(root) * np.maximum(1, errors / 2))
+    free, small = to_free(structure, Population(population.coefficients, root)), 1e-6
+    changes = root_change(structure, population.root, small * np.eye(len(free) - n))
+    jacobian = np.eye(len(free))
+    for row, change in zip(jacobian[n:], changes, strict=True):
+        row[:] = (
+            to_free(structure, Population(population.coefficients, root + change)) - free
+        ) / small
+    covariance = jacobian.T @ covariance @ jacobian
+    shrink = np.minimum(1, widths / np.sqrt(np.diag(covariance)))
+    covariance *= np.outer(shrink, shrink)
+    return priors.inside(free), covariance + 1e-3 * np.diag(np.diag(covariance))
+
+
+def _warm_up(
+    structure: Structure, runner: Runner, chains: list[_Chain], tune: int, rng: np.random.Generator
+) -> None:
+    """After each window but the last, refit the proposals to the draws of all chains."""
+    n_free, points = len(chains[0].position), Points.draw(structure, 32, rng)
+    lengths = np.diff(np.rint(np.cumsum([0, *_WINDOWS]) * tune)).astype(int).tolist()
+    for number, length in enumerate(lengths, 1):
+        free = np.empty((len(chains), length, n_free))
+
+        def keep(chain: int, first: int, draws: Floats, free: Floats = free) -> None:
+            free[chain, first : first + len(draws)] = draws[:, 2 : 2 + n_free]
+
+        runner.run(chains, length, 0.6 if number < len(lengths) else 0.2, keep)
+        pooled, old = free[:, length // 4 :].reshape(-1, n_free), chains[0].guide
+        if number == len(lengths) or len(pooled) < 5:
+            continue
+        centre, weight = pooled.mean(axis=0), 2 * n_free / (len(pooled) + 2 * n_free)
+        covariance = (1 - weight) * np.cov(pooled.T) + weight * old.spread @ old.spread.T
+        local = explore(structure, from_free(structure, centre), StandIns(*old[:3]), points)
+        guide = _guide(local.stand_ins, centre, covariance)
+        for chain in chains:
+            chain.follow(guide)
+
+
+def sample_compiled(
+    structure: Structure,
+    priors: Priors,
+    local: Local,
+    reach: Floats,
+    options: SamplingOptions,
+    rng: np.random.Generator,
+) -> Sampled:
+    """Warm the chains up together, freeze the proposals, and draw from the exact posterior."""
+    began, tune = time.perf_counter(), _WARM_UP if options.tune is None else options.tune
+    centre, covariance = _starting_point(structure, priors, local, reach)
+    stand_ins = explore(
+        structure, from_free(structure, centre), local.stand_ins, Points.draw(structure, 32, rng)
+    ).stand_ins
+    target, guide = _target(structure, priors), _guide(stand_ins, centre, covariance)
+    chains = [_Chain(target, guide, stream) for stream in rng.spawn(options.chains)]
+    for chain in chains:
+        scattered = priors.inside(centre + guide.spread @ rng.standard_normal(len(centre)))
+        chain.position = np.linalg.solve(guide.spread, scattered - centre)
+    stored = np.arange(options.draws)[options.effect_draws]
+    leading = np.empty((options.chains, options.draws, 2 + len(centre)))
+    effects = np.empty((options.chains, len(stored), *guide.slope.shape))
+
+    def keep(chain: int, first: int, draws: Floats) -> None:
+        leading[chain, first : first + len(draws)] = draws[:, : leading.shape[2]]
+        places, wanted = options.stored_among(first, len(draws))
+        effects[chain, places] = draws[wanted, leading.shape[2] :].reshape(-1, *guide.slope.shape)
+
+    with running(options, tune) as runner:
+        _warm_up(structure, runner, chains, tune, rng)
+        runner.run(chains, options.draws, 0.0, keep)
+    if not np.isfinite(leading).all():
+        raise InputError("The posterior is not finite near the estimate. Check the priors.")
+    free, thinned = leading[..., 2:], None
+    whole = options.store_effects and options.thin_effects == 1
+    posterior = structure.dataset(from_free(structure, free), effects if whole else None)
+    if options.store_effects and not whole:
+        thinned = structure.dataset(from_free(structure, free[:, stored]), effects).assign_coords(
+            draw=stored
+        )
+    statistics = xr.Dataset(
+        {name: (("chain", "draw"), leading[..., j]) for j, name in enumerate(_STATISTICS)}
+    )
+    return Sampled(posterior, thinned, statistics, "laplace", tune, time.perf_counter() - began)
+
+
+def sample_with_nuts(
+    structure: Structure,
+    priors: Priors,
+    local: Local,
+    reach: Floats,
+    options: SamplingOptions,
+    rng: np.random.Generator,
+) -> Sampled:
+    """Run nutpie on a fresh PyMC model, which no user has changed."""
+    from bayesmix.nlmm.pymc_model import build_pymc_model, pymc_point
+    from bayesmix.steps.nuts import sample_model
+
+    free = _starting_point(structure, priors, local, reach)[0]
+    population = from_free(structure, free)
+    standard = local.stand_ins.conditional(
+        structure.means(population.coefficients), population.root
+    )[0]
+    model, start = build_pymc_model(structure, priors), pymc_point(priors, free, standard)
+    return sample_model(
+        model, options, rng, [*structure.parameters, CENTRED], [structure.term.variable], start
+    )
+
+
+def sample_prior(
+    structure: Structure, priors: Priors, draws: int, rng: np.random.Generator
+) -> xr.Dataset:
+    """Independent draws of every parameter and effect, as one chain."""
+    population = from_free(structure, priors.draw(draws, rng)[None])
+    noise = rng.standard_normal(
+        (1, draws, len(structure.covariates.by_subject), structure.n_varying)
+    )
+    return structure.dataset(population, noise @ population.root.swapaxes(-1, -2))

@@ -1,0 +1,250 @@
+"""A nonlinear mixed model as arrays and programs."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayesmix.arrays import Floats, Integers
+from bayesmix.data.design import Design
+from bayesmix.data.terms import GroupTerm
+from bayesmix.kernels.curves import interpreter
+from bayesmix.kernels.curves.interpreter import Program, Subjects
+from bayesmix.mixed.naming import DIMENSIONS, TermNames
+from bayesmix.nlmm.covariates import Covariates
+from bayesmix.nlmm.curves import TO_NATURAL, Tensor
+from bayesmix.nlmm.expression import Expression
+from bayesmix.nlmm.families import Family
+from bayesmix.nlmm.parameters import TRANSFORMS, Parameter
+from bayesmix.nlmm.programs import RowFunction
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The population's parameters. Leading axes, such as draws, are allowed."""
+
+    coefficients: Floats
+    """On the transformed scales, with intercepts at the covariates' means."""
+    root: Floats
+    """The Cholesky factor of the subjects' covariance."""
+
+    @property
+    def sd(self) -> Floats:
+        return np.asarray(np.linalg.norm(self.root, axis=-1))
+
+    @property
+    def correlation(self) -> Floats:
+        unit = self.root / self.sd[..., None]
+        return np.asarray(unit @ unit.swapaxes(-1, -2))
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The residual SDs count as parameters: log-transformed, and the same for every subject."""
+
+    design: Design
+    expression: Expression
+    inputs: Floats
+    """The expression's, as (input, row)."""
+    family: Family
+    declared: Mapping[str, Parameter]
+    """In the user's order, and then the family's."""
+    covariates: Covariates
+    blocks: Sequence[int]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The parameters in the kernels' order: first those that vary."""
+        return sorted(self.declared, key=lambda name: not self.declared[name].varies)
+
+    @property
+    def n_varying(self) -> int:
+        return len(self.blocks)
+
+    @property
+    def codes(self) -> Integers:
+        return self.design.rows.groups[0].codes
+
+    @cached_property
+    def owner(self) -> interpreter.Indices:
+        """Each coefficient's parameter."""
+        return np.array([self.names.index(name) for name in self.covariates.parameter], np.int64)
+
+    @cached_property
+    def membership(self) -> Floats:
+        """As (coefficient, parameter): 1 for the owner."""
+        return np.eye(len(self.names))[self.owner]
+
+    @cached_property
+    def transforms(self) -> list[str]:
+        """The scale of each coefficient. Slopes are reported as they are."""
+        pairs = zip(self.covariates.parameter, self.covariates.is_intercept, strict=True)
+        return [self.declared[name].transform if first else "identity" for name, first in pairs]
+
+    @cached_property
+    def start(self) -> Floats:
+        starts = np.array([self.declared[name].start for name in self.covariates.parameter])
+        return self._each(np.where(self.covariates.is_intercept, starts, 0.0), "to_line")
+
+    @cached_property
+    def entries(self) -> tuple[Integers, Integers]:
+        """The rows and columns of the free entries in the covariance's lower triangle."""
+        same = np.equal.outer(self.blocks, self.blocks)
+        columns, rows = np.nonzero(np.triu(same))
+        return rows, columns
+
+    @cached_property
+    def pairs(self) -> tuple[Integers, Integers]:
+        """The entries below the diagonal, in the order of the correlations' labels."""
+        rows, columns = self.entries
+        return rows[rows > columns], columns[rows > columns]
+
+    @cached_property
+    def term(self) -> TermNames:
+        group, varying = self.design.groups[0], tuple(self.names[: self.n_varying])
+        term = GroupTerm(group.group, group.levels, group.level_labels, varying, True)
+        return TermNames(term, "subject")
+
+    @cached_property
+    def parameters(self) -> dict[str, list[str]]:
+        """From each variable of the posterior to the labels of its elements."""
+        rows, columns = self.pairs
+        every = dict(zip(self.term.pairs, self.term.correlations, strict=True))
+        labels = {
+            "beta": self.covariates.labels[: len(self.owner) - len(self.family.errors)],
+            "sd": self.term.sds,
+            "cor": [every[pair] for pair in zip(columns.tolist(), rows.tolist(), strict=True)],
+            **{name: [name] for name in self.family.errors},
+        }
+        return {variable: names for variable, names in labels.items() if names}
+
+    @property
+    def labels(self) -> list[str]:
+        return list(itertools.chain(*self.parameters.values()))
+
+    def coords(self) -> dict[str, list[str]]:
+        coords = {DIMENSIONS[v]: names for v, names in self.parameters.items() if v in DIMENSIONS}
+        levels, terms = self.term.dims
+        return coords | {
+            levels: list(self.term.term.level_labels),
+            terms: list(self.term.term.terms),
+        }
+
+    def means(self, coefficients: Floats, design: Floats | None = None) -> Floats:
+        """The expected parameters, as (..., subject or row, parameter)."""
+        design = self.covariates.by_subject if design is None else design
+        return np.asarray(design @ (coefficients[..., None] * self.membership))
+
+    def in_label_order(self, coefficients: Floats, sd: Floats, cor: Floats) -> Floats:
+        """Join values along their last axis, with the residual SDs at the end."""
+        n_beta = len(self.parameters["beta"])
+        return np.concatenate([coefficients[..., :n_beta], sd, cor, coefficients[..., n_beta:]], -1)
+
+    def reported(self, population: Population) -> Floats:
+        """The values that the labels name."""
+        natural = self._each(population.coefficients @ self.covariates.uncentring.T, "to_natural")
+        return self.in_label_order(
+            natural, population.sd, population.correlation[(..., *self.pairs)]
+        )
+
+    def dataset(self, population: Population, effects: Floats | None = None) -> xr.Dataset:
+        """Draws, as (chain, draw, ...), under the names of a fit's posterior."""
+        values, variables = self.reported(population), {}
+        for name, labels in self.parameters.items():
+            part, values = np.split(values, [len(labels)], axis=-1)
+            dims = [DIMENSIONS[name]] if name in DIMENSIONS else []
+            variables[name] = (("chain", "draw", *dims), part if dims else part[..., 0])
+        # Kept as well: at covariates of zero, an intercept can round to 0 or 1.
+        variables[CENTRED] = (("chain", "draw", "centred"), population.coefficients)
+        if effects is not None:
+            variables[self.term.variable] = (("chain", "draw", *self.term.dims), effects)
+        used = {dim for dims, _ in variables.values() for dim in dims}
+        return xr.Dataset(variables, {dim: at for dim, at in self.coords().items() if dim in used})
+
+    def population(self, draws: xr.Dataset) -> Population:
+        """Undo `dataset`, with the chains end to end."""
+        sd = draws["sd"].to_numpy().reshape(-1, self.n_varying)
+        correlation = np.tile(np.eye(self.n_varying), (len(sd), 1, 1))
+        if "cor" in draws:
+            # Shrunk a little, so that a correlation that has rounded to 1 still has a factor.
+            correlation[(..., *self.pairs)] = draws["cor"].to_numpy().reshape(len(sd), -1) * (
+                1 - 1e-12
+            )
+        root = sd[..., None] * np.linalg.cholesky(correlation)
+        return Population(draws[CENTRED].to_numpy().reshape(len(sd), -1), root)
+
+    def _each(self, coefficients: Floats, direction: str) -> Floats:
+        maps = [getattr(TRANSFORMS[name], direction) for name in self.transforms]
+        with np.errstate(over="ignore"):
+            return np.stack([each(coefficients[..., k]) for k, each in enumerate(maps)], axis=-1)
+
+    def natural(self, values: Sequence[Any], *, symbolic: bool = False) -> dict[str, Any]:
+        """Name each parameter's values, and put them on its natural scale."""
+        maps = TO_NATURAL if symbolic else {name: t.to_natural for name, t in TRANSFORMS.items()}
+        pairs = zip(self.names, values, strict=True)
+        return {name: maps[self.declared[name].transform](value) for name, value in pairs}
+
+    def row_function(self, of: Any, n_data: int = 0) -> RowFunction:
+        """`of` takes the curve, the natural parameters and the first `n_data` of the family's."""
+        counts = len(self.names), len(self.inputs), n_data
+        values, inputs, data = ([pt.dvector() for _ in range(count)] for count in counts)
+        own: dict[str, Tensor] = self.natural(values, symbolic=True)
+        curve = self.expression.graph(
+            {n: own[n] for n in own if n not in self.family.errors}, inputs
+        )
+        return RowFunction(of(curve, own, data), [*values, *inputs, *data], len(values))
+
+    @cached_property
+    def curve(self) -> RowFunction:
+        return self.row_function(lambda curve, *_: curve)
+
+    @cached_property
+    def density(self) -> RowFunction:
+        return self.row_function(self.family.log_density, len(self.family.columns))
+
+    @cached_property
+    def derivatives(self) -> Program:
+        """The density, its gradient, and the Hessian's rows for parameters that do not vary."""
+        return self.density.derivatives(range(self.n_varying, len(self.names)))
+
+    @cached_property
+    def columns(self) -> Floats:
+        """What the density reads, as (column, row)."""
+        return np.vstack([self.inputs, *self.family.columns])
+
+    @cached_property
+    def subjects(self) -> Subjects:
+        order = np.argsort(self.codes, kind="stable")
+        starts = np.append(0, np.cumsum(np.bincount(self.codes))).astype(np.int64)
+        return Subjects(np.ascontiguousarray(self.columns[:, order]), starts)
+
+    def sum_by_subject(self, program: Program, values: Floats, first: int = 0) -> Floats:
+        """From (subject, parameter, copy) to (subject, output, copy), from subject `first` on."""
+        columns, starts = self.subjects
+        sums = np.empty((len(values), len(program.outputs), values.shape[2]))
+        subjects = Subjects(columns, starts[first : first + len(values) + 1])
+        registers = interpreter.new_registers(program)
+        interpreter.sum_by_subject(program, registers, subjects, np.ascontiguousarray(values), sums)
+        return sums
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: value for k, value in vars(self).items() if not isinstance(value, RowFunction)}
+
+
+CENTRED = "beta_centred"
+
+
+def run_on_rows(program: Program, values: Floats, columns: Floats) -> Floats:
+    """From (parameter, ..., row) and (column, row) to (output, ..., row)."""
+    shape = values.shape[1:]
+    inputs = np.empty((len(values) + len(columns), *shape))
+    inputs[: len(values)] = values
+    for target, column in zip(inputs[len(values) :], columns, strict=True):
+        target[...] = column
+    results = interpreter.evaluate(program, inputs.reshape(len(inputs), -1))
+    return results.reshape(len(results), *shape)
