@@ -74,10 +74,11 @@ def _nlme_seconds(data: pd.DataFrame, repeats: int) -> float:
 def peers() -> Rows:
     """Medians of five seeds. nutpie starts near the estimate, and its compiling is left out."""
     data, model = theophylline(), _model(theophylline())
-    model.fit(50, 50, seed=0, progress=False)
+    model.fit(seed=0, progress=False)
     began = perf_counter()
+    jittered = {model.pymc["standard_subject"]}
     start = {"free_0": 0.46, "free_1": 3.45, "free_2": 1.0, "free_3": 0.0}
-    compiled = nutpie.compile_pymc_model(model.pymc, initial_points=start, jitter_rvs=set())
+    compiled = nutpie.compile_pymc_model(model.pymc, initial_points=start, jitter_rvs=jittered)
     compiling, measures = perf_counter() - began, []
     for seed in range(1, 6):
         began = perf_counter()
