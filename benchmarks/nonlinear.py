@@ -127,7 +127,7 @@ def _covered(seed: int) -> list[bool]:
         "response ~ emax(dose, E0, Emax, EC50)", simulate_emax(100, seed), "subject", parameters
     )
     with warnings.catch_warnings(action="ignore"):
-        estimate = model.estimate(seed=seed, progress=False)
+        estimate = model.estimate(seed=seed, cores=1, progress=False)
     table = estimate.summary()
     inside = [table.lower[label] < true < table.upper[label] for label, true in _EMAX_TRUTH.items()]
     return [*inside, estimate.converged]

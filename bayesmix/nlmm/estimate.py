@@ -14,9 +14,9 @@ from bayesmix.errors import InputError, warn
 from bayesmix.mixed.estimate import GroupedEstimate
 from bayesmix.nlmm.individuals import conditional_modes, continuous_family, linearised_information
 from bayesmix.nlmm.louis import Local
+from bayesmix.nlmm.maximum import LEAST_EFFECTIVE_DRAWS, Maximum
 from bayesmix.nlmm.newton import invert, root_change, vanishing
 from bayesmix.nlmm.parameters import TRANSFORMS
-from bayesmix.nlmm.saem import LEAST_EFFECTIVE_DRAWS, Maximum
 from bayesmix.nlmm.structure import Population, Structure
 from bayesmix.results.estimate import Quantity, Scale
 from bayesmix.results.protocol import Description, Model

@@ -1,9 +1,10 @@
 """Importance sampling of each subject's parameters, given the data and a population."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import special
@@ -12,6 +13,9 @@ from scipy.stats import qmc
 from bayesmix.arrays import Floats
 from bayesmix.kernels.curves.interpreter import Program
 from bayesmix.nlmm.structure import Population, Structure
+
+Result = TypeVar("Result")
+Mapper = Callable[..., Iterable[Any]]
 
 _DEGREES = 4
 _BATCHES = 8
@@ -67,14 +71,18 @@ class Points:
     sobol: np.ndarray
     """Whole numbers, as (dimension + 1, point)."""
     shifts: np.ndarray
+    mapper: Mapper
+    """`map`, or a thread pool's."""
 
     @classmethod
-    def draw(cls, structure: Structure, per_batch: int, rng: np.random.Generator) -> "Points":
+    def draw(
+        cls, structure: Structure, per_batch: int, rng: np.random.Generator, mapper: Mapper = map
+    ) -> "Points":
         """`per_batch` is a power of two."""
         d, n_subjects = structure.n_varying, len(structure.covariates.by_subject)
         sobol = qmc.Sobol(d + 1, scramble=False).random(per_batch).T * 2**_BITS
         shifts = rng.integers(2**_BITS, size=(n_subjects, d + 1, _BATCHES, 1), dtype=np.uint16)
-        return cls(sobol.astype(np.uint16), shifts)
+        return cls(sobol.astype(np.uint16), shifts, mapper)
 
     @property
     def n_heavy(self) -> int:
@@ -111,14 +119,15 @@ class Weighted:
     """As (subject, batch)."""
 
 
-def weighted_draws(
+def integrate(
     structure: Structure,
     population: Population,
     stand_ins: StandIns,
     points: Points,
     program: Program,
-) -> Iterator[Weighted]:
-    """The program's first output is the log-likelihood."""
+    summarise: Callable[[Weighted], Result],
+) -> list[Result]:
+    """Summarise each run of subjects. The program's first output is the log-likelihood."""
     means, root, d = structure.means(population.coefficients), population.root, structure.n_varying
     centres, spreads = stand_ins.conditional(means, root)
     inverses, log_volumes = np.linalg.inv(spreads), np.linalg.slogdet(spreads)[1]
@@ -127,7 +136,8 @@ def weighted_draws(
     )
     size, n_heavy = max(1, _BLOCK_VALUES // points.count), points.n_heavy
     share = n_heavy / points.count
-    for first in range(0, len(means), size):
+
+    def weigh(first: int) -> Result:
         at = slice(first, first + size)
         centre, (heavy, normal) = centres[at, :, None], points.of(at)
         standard = np.concatenate([centre + spreads[at] @ heavy, normal], axis=2)
@@ -150,9 +160,12 @@ def weighted_draws(
         log_likelihoods = peak + np.log(np.maximum(totals, 1e-300) * _BATCHES / points.count)
         weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
         outputs = np.where(weights[:, None] > 0, outputs, 0.0)
-        yield Weighted(
+        block = Weighted(
             at, centres[at], spreads[at], standard, residual, outputs, weights, log_likelihoods
         )
+        return summarise(block)
+
+    return list(points.mapper(weigh, range(0, len(means), size)))
 
 
 def total_with_error(log_likelihoods: Floats) -> tuple[float, float]:

@@ -9,11 +9,12 @@ them exact wherever a subject's conditional distribution is normal.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.nlmm.integration import Points, StandIns, Weighted, total_with_error, weighted_draws
+from bayesmix.nlmm.integration import Points, StandIns, Weighted, integrate, total_with_error
 from bayesmix.nlmm.normal import duplication, normal_derivatives
 from bayesmix.nlmm.structure import Population, Structure
 
@@ -40,8 +41,10 @@ def explore(
     """Integrate over every subject's parameters."""
     root, d = population.root, structure.n_varying
     for controlled in (True, False):
-        draws = weighted_draws(structure, population, stand_ins, points, structure.derivatives)
-        parts = [_expectations(structure, root, block, controlled) for block in draws]
+        summarise = partial(_expectations, structure, root, controlled=controlled)
+        parts = integrate(
+            structure, population, stand_ins, points, structure.derivatives, summarise
+        )
         likelihoods, ess, bias, scores, hessians, *moments = map(
             np.concatenate, zip(*parts, strict=True)
         )

@@ -17,10 +17,11 @@ from bayesmix.errors import InputError, warn
 from bayesmix.mixed.model import GroupedModel
 from bayesmix.nlmm import building, sampling
 from bayesmix.nlmm.estimate import NLMMEstimate, check_information, make_estimate
+from bayesmix.nlmm.maximum import maximise
 from bayesmix.nlmm.parameters import Parameter, read_parameters
 from bayesmix.nlmm.prediction import Predictions
 from bayesmix.nlmm.priors import choose_priors
-from bayesmix.nlmm.saem import Schedule, coefficient_reach, maximise
+from bayesmix.nlmm.saem import Schedule, coefficient_reach
 from bayesmix.nlmm.structure import Structure, run_on_rows
 from bayesmix.results.fit import Fit
 from bayesmix.results.protocol import Description, Effects, EffectVariable, Observed, Section
@@ -128,6 +129,7 @@ class NLMM(GroupedModel[Fit]):
         iterations: tuple[int, int] = (300, 100),
         chains: int | None = None,
         starts: int = 5,
+        cores: int | None = None,
         progress: bool = True,
     ) -> NLMMEstimate:
         """Maximise the likelihood, by SAEM and then Newton steps.
@@ -144,6 +146,8 @@ class NLMM(GroupedModel[Fit]):
             For each subject. By default, enough to simulate 50 subjects.
         starts : int
             The stated start, and then short runs from scattered ones, to find other maxima.
+        cores : int, optional
+            All by default. The result for a seed does not depend on it.
         """
         if method is not None and str(method).lower() != "saem":
             raise InputError(f'NLMM has one classical method, "saem", and not {method!r}.')
@@ -153,8 +157,9 @@ class NLMM(GroupedModel[Fit]):
         for count in iterations:
             require_count("iterations", count, 10)
         require_count("chains", 1 if chains is None else chains, 1)
+        require_count("cores", 1 if cores is None else cores, 1)
         require_count("starts", starts, 1)
-        schedule = Schedule(iterations[0], iterations[1], chains, starts, progress)
+        schedule = Schedule(iterations[0], iterations[1], chains, starts, progress, cores)
         rng = np.random.default_rng(recorded_seed(seed))
         maximum = maximise(self._structure, self._units, schedule, rng)
         estimate = make_estimate(self, self._structure, maximum, information)
@@ -162,7 +167,10 @@ class NLMM(GroupedModel[Fit]):
         return estimate
 
     def _sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
-        structure, schedule = self._structure, Schedule(progress=options.progress)
+        structure, schedule = (
+            self._structure,
+            Schedule(progress=options.progress, cores=options.cores),
+        )
         maximum = maximise(structure, self._units, schedule, rng, precise=False)
         notes = maximum.cautions
         for note in notes:

@@ -36,6 +36,11 @@ def recorded_seed(seed: Seed) -> int:
     return int(seed)
 
 
+def usable_cores() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+    return usable or os.cpu_count() or 1
+
+
 @dataclass(frozen=True)
 class SamplingOptions:
     """How many draws to make, how, and which to keep."""
@@ -63,8 +68,7 @@ class SamplingOptions:
     @property
     def workers(self) -> int:
         """Chains to run at once."""
-        usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
-        return min(self.chains, self.cores or usable or os.cpu_count() or 1)
+        return min(self.chains, self.cores or usable_cores())
 
     @property
     def effect_draws(self) -> slice:

@@ -70,14 +70,26 @@ class Runner:
 
 
 @contextmanager
+def thread_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
+    """On leaving, work that has not begun is dropped."""
+    pool = ThreadPoolExecutor(workers)
+    # The threads already fill the cores, and a fixed count keeps rounding repeatable.
+    with _blas().limit(limits=1):
+        try:
+            yield pool
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
 def running(options: SamplingOptions, tune: int, description: str = "Sampling") -> Iterator[Runner]:
     total = options.chains * (tune + options.draws)
-    pool = ThreadPoolExecutor(options.workers)
-    # The chains already fill the cores, and a fixed count keeps rounding repeatable.
-    with _blas().limit(limits=1), progress_bar(description, total, options.progress) as show:
+    with (
+        thread_pool(options.workers) as pool,
+        progress_bar(description, total, options.progress) as show,
+    ):
         runner = Runner(pool, show, options.chains)
         try:
             yield runner
         finally:
             runner.stop.set()
-            pool.shutdown(wait=False, cancel_futures=True)

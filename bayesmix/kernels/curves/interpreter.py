@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from bayesmix.kernels.compiling import entry, inner
 from bayesmix.kernels.curves.operations import apply
-from bayesmix.kernels.vectors import Floats
+from bayesmix.kernels.vectors import Floats, add_scaled
 
 Indices = NDArray[np.int64]
+Places = NDArray[np.uint64]
 # Long enough to hide the cost of choosing an operation, and short enough for the cache.
 _BATCH = 256
 
@@ -82,29 +83,47 @@ def sum_by_subject(
     holds as many of a subject's rows as fit, with the copies side by side.
     """
     n_subjects, n_parameters, n_copies = values.shape
-    starts, columns = subjects.starts, subjects.columns
+    starts, n_outputs = subjects.starts, len(program.outputs)
     sums.fill(0.0)
+    flat_values, flat_sums = values.reshape(-1), sums.reshape(-1)
+    places = np.empty((3, _BATCH), np.uint64)
+    rows, sources, targets = places[0], places[1], places[2]
     for first_copy in range(0, n_copies, _BATCH):
         width = min(_BATCH, n_copies - first_copy)
         subject, row = 0, starts[0]
         while row < starts[n_subjects]:
-            stop = min(row + _BATCH // width, starts[n_subjects])
-            owner = subject
-            for at in range(row, stop):
-                owner += at >= starts[owner + 1]
-                lane = (at - row) * width
-                for j in range(n_parameters):
-                    _copy(registers[j][lane : lane + width], values[owner, j][first_copy:])
-                for j in range(len(columns)):
-                    target, value = registers[n_parameters + j][lane:], columns[j, at]
-                    for copy in range(width):
-                        target[copy] = value
-            _run(program, registers, (stop - row) * width)
-            for at in range(row, stop):
-                subject += at >= starts[subject + 1]
-                for j in range(len(program.outputs)):
-                    source = registers[program.outputs[j]][(at - row) * width :]
-                    target = sums[subject, j][first_copy:]
-                    for copy in range(width):
-                        target[copy] += source[copy]
-            row = stop
+            size = 0
+            while size + width <= _BATCH and row < starts[n_subjects]:
+                subject += row >= starts[subject + 1]
+                source = subject * n_parameters * n_copies + first_copy
+                target = subject * n_outputs * n_copies + first_copy
+                for copy in range(width):
+                    lane = np.uint64(size + copy)
+                    rows[lane], sources[lane], targets[lane] = row, source + copy, target + copy
+                size, row = size + width, row + 1
+            for j in range(n_parameters):
+                _gather(registers[j][:size], flat_values[j * n_copies :], sources, size == width)
+            for j in range(len(subjects.columns)):
+                _gather(registers[n_parameters + j][:size], subjects.columns[j], rows, False)
+            _run(program, registers, size)
+            for j in range(n_outputs):
+                results = registers[program.outputs[j]][:size]
+                _add(results, flat_sums[j * n_copies :], targets, size == width)
+
+
+@inner
+def _gather(target: Floats, source: Floats, places: Places, consecutive: bool) -> None:
+    if consecutive:
+        _copy(target, source[places[0] :])
+    else:
+        for lane in range(len(target)):
+            target[lane] = source[places[lane]]
+
+
+@inner
+def _add(source: Floats, target: Floats, places: Places, consecutive: bool) -> None:
+    if consecutive:
+        add_scaled(target[places[0] :][: len(source)], 1.0, source)
+    else:
+        for lane in range(len(source)):
+            target[places[lane]] += source[lane]
