@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -103,7 +103,11 @@ def _reading(frame: pd.DataFrame, stated: Mapping[str, Any]) -> Reading:
     if isinstance(limit, str):
         limit = as_numbers(frame[limit])
     elif limit is not None:
-        if isinstance(limit, bool) or not isinstance(limit, Real) or not abs(limit) < 1e100:
+        if (
+            isinstance(limit, bool)
+            or not isinstance(limit, Real)
+            or not abs(cast(float, limit)) < 1e100
+        ):
             raise InputError(f"limit must be a number or the name of a column, not {limit!r}.")
         limit = np.full(len(frame), float(limit))
     if below is not None:
@@ -120,7 +124,7 @@ def _at_start(structure: Structure, what: str, program: Any, columns: Floats) ->
     results = run_on_rows(program, structure.means(structure.start)[structure.codes].T, columns)
     if (bad := ~np.isfinite(results).all(axis=0)).any():
         index = structure.design.rows.index
-        rows = ", ".join(map(str, index[bad][:8])) + ", ..." * (bad.sum() > 8)
+        rows = ", ".join(map(str, index[bad][:8])) + ", ..." * bool(bad.sum() > 8)
         advice = "Change the starting values, or correct those rows."
         if what == "The likelihood":
             advice += (

@@ -142,7 +142,7 @@ def make_estimate(
             f"no standard error for {labels}. Simplify the covariance, or use fit()."
         )
     if (least := local.effective_draws.min()) < LEAST_EFFECTIVE_DRAWS:
-        subject = structure.term.term.level_labels[local.effective_draws.argmin()]
+        subject = structure.term.term.level_labels[int(local.effective_draws.argmin())]
         cautions.append(
             f"Importance sampling has only {least:.0f} effective draws for subject {subject}, so "
             "the log-likelihood and standard errors are imprecise. Compare another seed."

@@ -80,7 +80,7 @@ class Expression:
         return values
 
     def graph(self, parameters: Mapping[str, Tensor], inputs: Sequence[Tensor]) -> Tensor:
-        known = {Name(name): value for name, value in parameters.items()}
+        known: dict[Node, Tensor] = {Name(name): value for name, value in parameters.items()}
         return self._build(self._root, {**known, **dict(zip(self.inputs, inputs, strict=True))})
 
     def _function(self, call: Call) -> Callable[..., Tensor] | None:

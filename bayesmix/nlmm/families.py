@@ -150,7 +150,7 @@ class Gaussian(Family):
             z, log_unit = self._standardised(curve, own, data[0], pt)
             return -z * z / 2 - log_unit - math.log(math.tau) / 2
         # A curve of zero, as before the first dose, is certainly below a positive limit.
-        certain = data[1] * pt.eq(curve, 0) * (self.error in ("proportional", "exponential"))
+        certain = data[1] * pt.eq(curve, 0) * float(self.error in ("proportional", "exponential"))
         z, log_unit = self._standardised(pt.switch(certain, 1, curve), own, data[0], pt)
         depth, height = (
             pt.switch(z < 0, -z, 0) / math.sqrt(2),

@@ -119,7 +119,11 @@ def against_predictions(name: str, observed: Floats, typical: Floats, own: Float
 
 def prediction_errors(errors: Floats, against: dict[str, Floats]) -> Figure:
     figure, (first, *others) = _panels(1 + len(against), 3, 2.5, sharey=True)
-    _scatter(first, ndtri((np.arange(len(errors)) + 0.5) / len(errors)), np.sort(errors))
+    _scatter(
+        first,
+        np.asarray(ndtri((np.arange(len(errors)) + 0.5) / len(errors)), float),
+        np.sort(errors),
+    )
     first.axline((0, 0), slope=1, c=MODEL, lw=1)
     first.set(xlabel="Normal quantile", ylabel="Normalised prediction error")
     for axes, (name, x) in zip(others, against.items(), strict=True):

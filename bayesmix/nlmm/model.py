@@ -111,7 +111,7 @@ class NLMM(GroupedModel[Fit]):
         self._priors = choose_priors(structure, self._units, {} if priors is None else priors)
         stated["parameters"] = {name: asdict(each) for name, each in declared.items()}
         stated["priors"] = {str(key): text for key, text in (priors or {}).items()}
-        self._specification = json.loads(json.dumps(stated, default=_plain))
+        self._specification: dict[str, Any] = json.loads(json.dumps(stated, default=_plain))
 
     @cached_property
     def pymc(self) -> Any:
@@ -217,7 +217,9 @@ class NLMM(GroupedModel[Fit]):
             0.01, 0.02, len(self._units)
         )
         at = np.repeat(values[:, None], len(rows), axis=1)
-        return np.nan_to_num(run_on_rows(structure.curve.value, at, structure.inputs[:, rows])[0])
+        return np.nan_to_num(
+            run_on_rows(structure.curve.value, at, structure.inputs[:, rows])
+        ).ravel()
 
     def describe(self) -> Description:
         """The model and its priors, in words."""

@@ -206,7 +206,7 @@ class _Assembler:
                 for operand in operands:
                     last_use.setdefault(operand, number)
         register = {j: j for j in range(self._n_inputs)}
-        initial, instructions, spare = [0.0] * self._n_inputs, [], []
+        initial, instructions, spare = [0.0] * self._n_inputs, [], list[int]()
         for number in sorted(last_use.keys() - register.keys()):
             kind, *operands = self._values[number]
             if kind == "constant" or not spare:

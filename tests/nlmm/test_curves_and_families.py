@@ -1,12 +1,13 @@
 """Curves against matrix exponentials, derivatives against differences, densities against SciPy."""
 
+import mpmath
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from scipy import linalg, special, stats
+from scipy import special, stats
 
 import bayesmix as bmx
 from bayesmix import Parameter
@@ -41,10 +42,15 @@ def compartments(ka, v1, cl, v2, q, route):
     pumping = rates.copy()
     pumping[1, 3] = 1.0
 
+    def exponential(matrix):
+        # SciPy's own loses digits where two rates nearly coincide.
+        with mpmath.workdps(30):
+            return np.array(mpmath.expm(mpmath.matrix(matrix.tolist())).tolist(), float)
+
     def amount(t):
         if route == "infusion":
-            return (linalg.expm(rates * max(t - 1, 0)) @ linalg.expm(pumping * min(t, 1)))[1, 3]
-        return linalg.expm(rates * t)[1, int(route == "iv")]
+            return (exponential(rates * max(t - 1, 0)) @ exponential(pumping * min(t, 1)))[1, 3]
+        return exponential(rates * t)[1, int(route == "iv")]
 
     return [amount(t) / v1 if t >= 0 else 0.0 for t in TIMES]
 
