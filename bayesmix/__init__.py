@@ -6,7 +6,10 @@ from typing import TYPE_CHECKING, Any
 from bayesmix.errors import BayesmixWarning, ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
+    from bayesmix.checks.calibration import calibrate
+    from bayesmix.checks.folds import cross_validate
     from bayesmix.checks.loo import compare
+    from bayesmix.checks.many import fit_by, fit_chains, simulation_study
     from bayesmix.coxpotts.model import CoxPotts
     from bayesmix.data.pedigree import pedigree_precision
     from bayesmix.data.tables import read_table
@@ -15,6 +18,7 @@ if TYPE_CHECKING:
     from bayesmix.nlmm.model import NLMM
     from bayesmix.nlmm.parameters import Parameter
     from bayesmix.primm.model import PRIMM
+    from bayesmix.report.effect_figures import plot_effects
     from bayesmix.results.estimate import Estimate
     from bayesmix.results.fit import Fit
     from bayesmix.steps.laplace_proposal import LaplaceProposal
@@ -37,10 +41,16 @@ __all__ = [
     "Parameter",
     "Potts",
     "SwendsenWang",
+    "calibrate",
     "compare",
+    "cross_validate",
+    "fit_by",
+    "fit_chains",
     "load",
     "pedigree_precision",
+    "plot_effects",
     "read_table",
+    "simulation_study",
 ]
 
 # Imported on first use, so that `import bayesmix` loads neither PyMC nor Matplotlib.
@@ -55,6 +65,12 @@ _HOMES = {
     "Parameter": "nlmm.parameters",
     "Potts": "steps.potts",
     "SwendsenWang": "steps.swendsen_wang",
+    "calibrate": "checks.calibration",
+    "cross_validate": "checks.folds",
+    "fit_by": "checks.many",
+    "fit_chains": "checks.many",
+    "simulation_study": "checks.many",
+    "plot_effects": "report.effect_figures",
     "compare": "checks.loo",
     "load": "loading",
     "pedigree_precision": "data.pedigree",
@@ -63,6 +79,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("datasets", "sklearn", "workflow"):
+        return import_module(f"bayesmix.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'bayesmix' has no attribute {name!r}")
     return getattr(import_module(f"bayesmix.{_HOMES[name]}"), name)

@@ -1,6 +1,5 @@
 """Loading a saved fit: the one place that knows every kind of model by name."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from importlib import import_module
 from os import PathLike
@@ -8,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesmix.errors import BayesmixWarning, InputError
+from bayesmix.errors import InputError, collecting_warnings
 from bayesmix.results.fit import Fit
 from bayesmix.results.storage import read_fit
 
@@ -51,9 +50,8 @@ def load(
     module, name = _MODELS[stored.kind]
     model_class = getattr(import_module(module), name)
     try:
-        with warnings.catch_warnings():
+        with collecting_warnings():
             # They were given when the model was first built, and its description keeps them.
-            warnings.simplefilter("ignore", BayesmixWarning)
             model = model_class(data=stored.data, **arguments)
     except (InputError, TypeError) as error:
         raise InputError(f"The model in {path} cannot be rebuilt: {error}") from error

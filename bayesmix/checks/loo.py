@@ -1,16 +1,19 @@
 """Leave-one-out cross-validation and model comparison, as the installed ArviZ's own results."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import logsumexp
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Floats, Integers
 from bayesmix.checks import importance
+from bayesmix.checks.refits import Refits
 from bayesmix.errors import InputError, warn
 from bayesmix.results.draws import blocks, count_draws
 from bayesmix.results.fit import Fit
@@ -21,8 +24,9 @@ from bayesmix.results.protocol import Model, Observed
 _BEFORE_ARVIZ_1 = az.__version__.startswith("0.")
 
 
-def leave_one_out(model: Model, draws: xr.Dataset, progress: bool = True) -> Any:
+def leave_one_out(fit: Fit, progress: bool, refits: Refits | None) -> Any:
     """Compute what `arviz.loo(..., pointwise=True)` would, without the whole log-likelihood."""
+    model, draws = fit.model, fit.prediction_draws
     predictive = fitted_rows(model, draws)
     n_rows, n_draws = len(predictive.index), count_draws(draws)
     efficiency = importance.relative_efficiency(draws)
@@ -33,15 +37,47 @@ def leave_one_out(model: Model, draws: xr.Dataset, progress: bool = True) -> Any
         elpd[rows], pareto_k[rows] = block.elpd, block.pareto_k
         parameters[rows] = block.effective_parameters
 
+    def exact(rows: Integers) -> dict[int, float]:
+        assert refits is not None
+        left_out = {row: np.array([row]) for row in rows.tolist()}
+        return refits.run(model, left_out, partial(_score_row, model), progress)
+
+    return finish_elpd(
+        elpd, pareto_k, parameters, n_draws, predictive.index, "rows", refits and exact
+    )
+
+
+def _score_row(whole: Model, fit: Fit, rows: Integers, rng: np.random.Generator) -> float:
+    predictive = fit.model.predictive(
+        fit.prediction_draws, whole.fitted_data.iloc[rows], "include", rng
+    )
+    values = predictive.score(np.arange(1), whole, rows)
+    return float(logsumexp(values) - np.log(len(values)))
+
+
+def finish_elpd(
+    elpd: Floats,
+    pareto_k: Floats,
+    parameters: Floats,
+    n_draws: int,
+    labels: "pd.Index[Any]",
+    what: str,
+    exact: Callable[[Integers], dict[int, float]] | None,
+) -> Any:
+    """Replace unreliable values by `exact` ones, which get a Pareto k of 0, or warn of them."""
     limit = importance.pareto_limit(n_draws)
+    if exact is not None and (pareto_k > limit).any():
+        for at, value in exact(np.flatnonzero(pareto_k > limit)).items():
+            parameters[at] += elpd[at] - value
+            elpd[at], pareto_k[at] = value, 0.0
     if unreliable := int(np.sum(pareto_k > limit)):
         warn(
-            f"Leave-one-out is unreliable for {unreliable:,} of {n_rows:,} rows (Pareto k above "
-            f"{limit:.2f}), so elpd may be too optimistic. Such rows are outliers or belong to "
-            "very small groups; `.pareto_k` on the result shows which they are."
+            f"Leave-one-out is unreliable for {unreliable:,} of {len(elpd):,} {what} (Pareto k above "
+            f"{limit:.2f}), so elpd may be too optimistic. `.pareto_k` on the result shows which "
+            "they are, and refit=True fits again without each of them."
         )
     # Rows are numbered, so that ArviZ pairs two fits by position whatever their indexes.
-    coords = {"row": np.arange(n_rows), "label": ("row", row_labels(predictive.index).to_numpy())}
+    coords = {"row": np.arange(len(elpd)), "label": ("row", row_labels(labels).to_numpy())}
     return _elpd_data(
         xr.DataArray(elpd, coords, "row"),
         xr.DataArray(pareto_k, coords, "row", name="pareto_k"),
@@ -50,8 +86,12 @@ def leave_one_out(model: Model, draws: xr.Dataset, progress: bool = True) -> Any
     )
 
 
-def compare(fits: Mapping[str, Fit], *, progress: bool = True) -> pd.DataFrame:
+def compare(
+    fits: Mapping[str, Fit], *, group: str | None = None, refit: bool = False, progress: bool = True
+) -> pd.DataFrame:
     """Rank fits of the same response by leave-one-out accuracy, in `arviz.compare`'s table.
+
+    With `group`, whole levels of that factor are left out. `refit` is as in `Fit.loo`.
 
     Raises
     ------
@@ -79,7 +119,12 @@ def compare(fits: Mapping[str, Fit], *, progress: bool = True) -> pd.DataFrame:
     unrounded = (
         {"round_to": "none"} if "round_to" in inspect.signature(az.compare).parameters else {}
     )
-    results = {name: fit.loo(progress=progress) for name, fit in fits.items()}
+    results = {
+        name: (fit.loo if group is None else partial(fit.leave_group_out, group))(
+            refit=refit, progress=progress
+        )
+        for name, fit in fits.items()
+    }
     table: pd.DataFrame = az.compare(results, **unrounded)
     return table
 

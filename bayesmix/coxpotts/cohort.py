@@ -1,7 +1,7 @@
 """Survival data, checked and put in the units that the priors assume."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -80,6 +80,15 @@ class Cohort:
         separated = identification.separated_columns(sides, fixed.shape[1])
         aliased = identification.examine_columns(fixed).aliased
         return identification.cautions(self.design, aliased, separated)
+
+    def with_times(self, times: Floats) -> "Cohort":
+        """Other event times, censored where follow-up ends. The priors keep their units."""
+        end = self.time.max()
+        other = replace(self, time=np.minimum(times, end), event=(times <= end).astype(float))
+        if not other.event.any() or (other.time <= self.entry).any():
+            raise InputError("The simulated times have no events, or some too early to record.")
+        vars(other).update(unit=self.unit, log_crude_rate=self.log_crude_rate, cautions=[])
+        return other
 
     def standardise(self, rows: Rows) -> tuple[Floats, Floats]:
         """The covariates and offset that a cluster's parameters act on."""

@@ -9,6 +9,7 @@ import xarray as xr
 from bayesmix.arrays import Floats
 from bayesmix.coxpotts.laws import Membership
 from bayesmix.coxpotts.settings import Settings
+from bayesmix.coxpotts.study import Study
 from bayesmix.steps.options import SamplingOptions
 from bayesmix.steps.sampled import Sampled
 
@@ -33,6 +34,11 @@ class Engine(Protocol):
     def sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled: ...
 
     def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset: ...
+
+    def log_prior(self, draws: xr.Dataset) -> Floats: ...
+
+    def for_study(self, study: Study) -> "Engine":
+        """With the same settings and priors, for other outcomes of the same patients."""
 
     def membership(self, draws: xr.Dataset, points: Floats | None) -> Membership:
         """For new rows at these points; or, given None, each fitted row given the others."""

@@ -10,7 +10,9 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from bayesmix.arrays import Floats, Integers
+from bayesmix.coxpotts.cohort import Cohort
 from bayesmix.coxpotts.study import Patients, Study
+from bayesmix.errors import InputError
 from bayesmix.kernels.survival import curves
 from bayesmix.kernels.survival.curves import Mixtures
 
@@ -91,10 +93,16 @@ class Laws:
         curves.restricted_moments(self.mixtures(rows), horizon / unit, power, result)
         return np.asarray(result * unit**power)
 
-    def follow_up(self, rows: Integers) -> tuple[Floats, Floats]:
-        """For fitted rows, the log chance of reaching their time, and their log-likelihood."""
+    def follow_up(
+        self, rows: Integers, outcomes: tuple[Cohort, Integers] | None = None
+    ) -> tuple[Floats, Floats]:
+        """The log chance of reaching each row's time, and its log-likelihood.
+
+        New rows take their follow-up from these positions in another cohort.
+        """
         cohort, laws = self._cohort, self.mixtures(rows)
-        start, stop = (times[rows, None] / cohort.unit for times in (cohort.entry, cohort.time))
+        source, at = outcomes or (cohort, rows)
+        start, stop = (times[at, None] / cohort.unit for times in (source.entry, source.time))
         draw = np.arange(len(laws.weight))[:, None, None]
         spent, log_hazard = np.zeros((2, *laws.weight.shape))
         ends = [*self._starts[1:], np.inf]
@@ -105,7 +113,7 @@ class Laws:
                 first, last = np.clip(start, low, high), np.clip(stop, low, high)
                 begun = first**shape if first.any() else 0.0
                 spent += np.where(first < last, rate * (last**shape - begun), 0.0)
-                ended = (cohort.event[rows, None] == 1) & (low < stop) & (stop <= high)
+                ended = (source.event[at, None] == 1) & (low < stop) & (stop <= high)
                 log_hazard += np.where(
                     ended, np.log(rate * shape / cohort.unit) + (shape - 1) * np.log(stop), 0.0
                 )
@@ -173,3 +181,12 @@ class Predictions:
     def cdf(self, rows: Integers) -> tuple[Floats, Floats]:
         ended = -np.expm1(np.minimum(self.left_out.follow_up(rows)[0], 0.0))
         return ended, np.where(self._cohort.event[rows] == 1, ended, 1.0)
+
+    def score(self, rows: Integers, whole: Any, positions: Integers) -> Floats:
+        return self.as_new.follow_up(rows, (whole._study.cohort, positions))[1]
+
+    def survival(self, rows: Integers, times: Floats) -> Floats:
+        return self.as_new.curve(rows, times)
+
+    def replace_effects(self, variable: str, effects: Floats, codes: Integers) -> None:
+        raise InputError("CoxPotts has no group effects.")

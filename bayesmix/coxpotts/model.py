@@ -1,6 +1,7 @@
 """The CoxPotts class."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -9,14 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmix.arrays import Seed
+from bayesmix.arrays import Floats, Seed
 from bayesmix.coxpotts.bonds.engine import BondEngine
 from bayesmix.coxpotts.bonds.priors import BondPriors
 from bayesmix.coxpotts.colours.engine import ColourEngine
 from bayesmix.coxpotts.colours.smooth import Curves
 from bayesmix.coxpotts.engine import Engine
 from bayesmix.coxpotts.fit import CoxPottsFit
-from bayesmix.coxpotts.laws import THETA, Laws, Predictions, flat_draws
+from bayesmix.coxpotts.laws import LABELS, THETA, Laws, Predictions, flat_draws
 from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.study import patients, read_study
 from bayesmix.errors import InputError, warn
@@ -116,6 +117,8 @@ class CoxPotts(Displayed):
             self._engine = ColourEngine(study, stated, priors, tuning_seed)
         else:
             raise InputError(f"partition must be 'colours' or 'bonds', not {partition!r}.")
+        self._stated = {"intervals": intervals, **asdict(stated)}
+        self._stated |= {"pseudo_weight": pseudo_weight, "pseudo_time": pseudo_time}
         self._specification = {
             "formula": formula,
             "intervals": study.cohort.cuts.tolist(),
@@ -184,7 +187,7 @@ class CoxPotts(Displayed):
         """Simulate event times from the priors alone, as (chain, draw, row)."""
         require_count("draws", draws, 1)
         rng = np.random.default_rng(recorded_seed(seed))
-        return simulate_responses(self, self._engine.sample_prior(draws, rng), None, "include", rng)
+        return simulate_responses(self, self.sample_prior(draws, rng), None, "include", rng)
 
     def one_cluster(self) -> "CoxPotts":
         """The same regression without clusters."""
@@ -196,7 +199,44 @@ class CoxPotts(Displayed):
             }
         return CoxPotts(data=self._study.cohort.design.kept, colours=1, **shared)
 
+    def with_data(self, data: Any) -> "CoxPotts":
+        """Build the same model on other rows. Cuts and open settings are chosen again."""
+        return CoxPotts(data=data, **self._specification | self._stated)
+
     # The rest is `results.protocol.Model`.
+
+    def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
+        """One chain, run without the outcomes."""
+        return self._engine.sample_prior(draws, rng).drop_vars("deviance")
+
+    def simulated(self, draw: xr.Dataset, rng: np.random.Generator) -> "CoxPotts":
+        """The model with the same priors, and times simulated from one draw's own clusters."""
+        study, model, labels = self._study, copy(self), flat_draws(draw, LABELS)[..., None]
+        rows = patients(study, None)
+        rows = replace(rows, covariates=self._engine.regressors(rows.covariates))
+        laws = Laws(study, flat_draws(draw, THETA), rows, lambda _: (np.ones(labels.shape), labels))
+        times = laws.simulate(np.arange(labels.size), study.cohort.entry, rng)[0]
+        model._study = study.with_cohort(study.cohort.with_times(times))
+        model._engine = self._engine.for_study(model._study)
+        return model
+
+    def log_prior(self, draws: xr.Dataset) -> Floats:
+        """Of the colours' shared centre and spreads in each draw, up to a constant."""
+        return self._engine.log_prior(draws)
+
+    def effect_roots(self, draws: xr.Dataset) -> dict[str, Floats]:
+        """Empty: there are no group effects."""
+        return {}
+
+    @property
+    def ratios(self) -> dict[str, str]:
+        """The coefficients: log hazard ratios, averaged over patients."""
+        return dict.fromkeys(self.parameters.get("beta", ()), "hazard ratio")
+
+    @property
+    def fitted_data(self) -> pd.DataFrame:
+        """`data` without any dropped rows."""
+        return self._study.cohort.design.kept
 
     @property
     def data(self) -> pd.DataFrame:
@@ -235,7 +275,7 @@ class CoxPotts(Displayed):
         cohort, response = self._study.cohort, self._study.cohort.design.response
         assert response is not None
         name = str(response.columns[max(len(response.columns) - 2, 0)].name)
-        return Observed(name, "survival", cohort.time, events=cohort.event)
+        return Observed(name, "survival", cohort.time, events=cohort.event, entry=cohort.entry)
 
     def predictive(
         self,

@@ -1,6 +1,7 @@
 """A cohort together with the covariates of its graph."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +32,12 @@ class Study:
             rows.fixed, rows.offset, space.points, cohort.entry, cohort.time, cohort.event
         )
         self._graphs: dict[tuple[Any, ...], Neighbourhood] = {}
+
+    def with_cohort(self, cohort: Cohort) -> "Study":
+        """Other outcomes on the same graph, whose ties the outcomes would otherwise break."""
+        other = copy(self)
+        other.cohort = cohort
+        return other
 
     def stretch(self, metric: Mapping[str, float] | None) -> Floats:
         """The weight of each coordinate."""

@@ -1,6 +1,5 @@
 """A formula and a table in, checked arrays out; and the same coding for new rows."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -23,7 +22,7 @@ from bayesmix.data.missing import on_complete_rows, on_usable_rows
 from bayesmix.data.syntax import Name, Node, column_names, label, source
 from bayesmix.data.terms import GroupRows, GroupTerm, Response, Rows
 from bayesmix.data.variables import Variable, learn_variable
-from bayesmix.errors import BayesmixWarning, InputError
+from bayesmix.errors import InputError, collecting_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +78,7 @@ class Design:
         """The design of ~ 1 + (1 | group) in the same rows, for one of this design's groups."""
         found = [grouping for _, grouping in self._coding.bars if grouping.name == group]
         bar = f" + (1 | {':'.join(map(source, found[0].variables))})" if found else ""
-        with warnings.catch_warnings(action="ignore", category=BayesmixWarning):
+        with collecting_warnings():
             return build_design(f"~ 1{bar}", self.kept)
 
     def with_loadings(self, name: str, columns: Sequence[str]) -> "Design":

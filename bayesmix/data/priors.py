@@ -98,6 +98,15 @@ class Prior:
             return np.sqrt(values)
         return np.abs(values) if self.name.startswith("Half") else values
 
+    def log_density(self, values: Floats) -> Floats:
+        """Within the support, and up to a constant. InverseWishart is on one SD's square."""
+        from scipy import stats
+
+        if (make := _LAWS[self.name].scipy) is None:
+            return np.zeros(np.shape(values))
+        argument = np.square(values) if self.name == "InverseWishart" else values
+        return np.asarray(make(stats, *self.arguments).logpdf(argument), float)
+
     def positive(self, label: str) -> "Prior":
         """This prior for a parameter that cannot be negative: cut at zero if need be."""
         given = self.keywords

@@ -26,6 +26,17 @@ class GroupedEstimate(Estimate, ABC):
     def _point(self) -> xr.Dataset:
         """The estimates, laid out as a posterior of one draw."""
 
+    @property
+    def prediction_draws(self) -> xr.Dataset:
+        """The estimates as one draw, in which a new group's effects are zero."""
+        point = self._point
+        spreads = [
+            name
+            for name in map(str, point.data_vars)
+            if (name == "sd" or name.endswith("_sd")) and not name.startswith("effects_")
+        ]
+        return point.assign({name: 0 * point[name] for name in spreads})
+
     def predict(
         self, new: pd.DataFrame | None = None, *, effects: Effects = "include"
     ) -> pd.DataFrame:
@@ -33,15 +44,7 @@ class GroupedEstimate(Estimate, ABC):
 
         Known groups take their conditional modes, and new ones zero. See `Fit.predict`.
         """
-        point = self._point
-        if effects == "include":
-            # New levels are drawn with these SDs.
-            spreads = [
-                name for name in map(str, point.data_vars) if name == "sd" or name.endswith("_sd")
-            ]
-            point = point.assign(
-                {name: 0 * point[name] for name in spreads if not name.startswith("effects_")}
-            )
+        point = self.prediction_draws if effects == "include" else self._point
         table = expected_responses(self.model, point, new, effects, generator(0), 0.5, False)
         table.attrs = {"effects": effects}
         return table[["mean"]]

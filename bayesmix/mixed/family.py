@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -73,7 +73,7 @@ class Family(ABC):
     """The size of a large change in the linear predictor. Default priors follow it."""
 
     def __init__(self, response: Response, link: str, coding: Coding) -> None:
-        self.response, self.link = response, LINKS[link]
+        self.response, self.link, self._coding = response, LINKS[link], coding
         self.trials = np.ones(len(response.columns[0]))
         self.values = self._read(coding)
 
@@ -101,6 +101,22 @@ class Family(ABC):
     @abstractmethod
     def cdf(self, given: Given, values: Floats) -> Floats:
         """P(Y <= values)."""
+
+    def with_values(self, values: Floats) -> "Family":
+        """This family for another response, given on the scale of `simulate`."""
+        if not np.isfinite(values).all():
+            raise InputError("The simulated response is not finite. State narrower priors.")
+        parts = [values, self.trials - values][: len(self.response.columns)]
+        pairs = zip(parts, self.response.columns, strict=True)
+        columns = tuple(pd.Series(part, old.index, name=old.name) for part, old in pairs)
+        coding = replace(self._coding, event=None, categories=None)
+        family = type(self)(replace(self.response, columns=columns), self.link.name, coding)
+        family.require_like(self)
+        return family
+
+    def require_like(self, other: "Family") -> None:
+        if (self.name, len(self.thresholds)) != (other.name, len(other.thresholds)):
+            raise InputError("These rows lack a category of the response, or have another family.")
 
     def cdf_bounds(self, given: Given, rows: Integers) -> tuple[Floats, Floats]:
         """P(Y < observed) and P(Y <= observed)."""

@@ -2,17 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Generic, cast
+from typing import TYPE_CHECKING, Any, Generic, Self, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmix.arrays import Seed
+from bayesmix.arrays import Floats, Seed
 from bayesmix.errors import warn
 from bayesmix.mixed import sampling
-from bayesmix.mixed.prediction import Predictions
+from bayesmix.mixed.prediction import Predictions, covariance_roots
 from bayesmix.mixed.structure import Parts
 from bayesmix.results.display import Displayed
 from bayesmix.results.fit import SomeFit, finish_fit
@@ -37,7 +39,16 @@ class GroupedModel(Displayed, Generic[SomeFit]):
     def _sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled: ...
 
     @abstractmethod
-    def _sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset: ...
+    def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
+        """Independent draws of every parameter and effect, as one chain."""
+
+    @abstractmethod
+    def specification(self) -> dict[str, Any]:
+        """The arguments that rebuild this model from its data."""
+
+    def with_data(self, data: Any) -> Self:
+        """Build the same model on other rows. Default priors and transforms follow those."""
+        return cast(Self, cast(Any, type(self))(data=data, **self.specification()))
 
     def fit(
         self,
@@ -86,7 +97,7 @@ class GroupedModel(Displayed, Generic[SomeFit]):
         """Simulate the response from the priors alone, as (chain, draw, row)."""
         require_count("draws", draws, 1)
         rng = np.random.default_rng(recorded_seed(seed))
-        prior = self._sample_prior(draws, rng)
+        prior = self.sample_prior(draws, rng)
         return simulate_responses(cast("Model", self), prior, None, "include", rng)
 
 
@@ -110,8 +121,48 @@ class MixedModel(GroupedModel[SomeFit]):
             partial(sampling.sample_with_nuts, self._parts, options, rng),
         )
 
-    def _sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
+    def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
         return sampling.sample_prior(self._parts, draws, rng)
+
+    def simulated(self, draw: xr.Dataset, rng: np.random.Generator) -> Self:
+        """The model with the same priors, and a response simulated from one draw."""
+        family = self._parts.family
+        predictions = self.predictive(draw, None, "include", rng)
+        values = predictions.simulate(np.arange(len(family.values)), rng)[0]
+        model = copy(self)
+        model._parts, model._cautions = replace(self._parts, family=family.with_values(values)), []
+        return model
+
+    def log_prior(self, draws: xr.Dataset) -> Floats:
+        """Of each draw, up to a constant, without the group effects' own distribution."""
+        return sampling.log_prior(self._parts, draws)
+
+    def effect_roots(self, draws: xr.Dataset) -> dict[str, Floats]:
+        """For each term with independent levels, a square root of their covariance."""
+        parts = self._parts
+        related = {*parts.precisions, *parts.design.loadings}
+        pairs = zip(parts.names.terms, covariance_roots(parts, draws), strict=True)
+        return {names.variable: root for names, root in pairs if names.term.group not in related}
+
+    @property
+    def ratios(self) -> dict[str, str]:
+        """The coefficients that are logarithms of ratios, and of which kind."""
+        design, family = self._parts.design, self._parts.family
+        kinds = {
+            "logit": "odds ratio",
+            "log": "rate ratio" if family.kind == "count" else "mean ratio",
+        }
+        if not family.thresholds:
+            kinds["cloglog"] = "hazard ratio"
+        labels = self.parameters.get("beta", [])[design.has_intercept and not family.thresholds :]
+        kind = kinds.get(family.link.name)
+        # Without an intercept, a factor's coefficients are levels and not comparisons.
+        return dict.fromkeys(labels, kind) if kind and design.has_intercept else {}
+
+    @property
+    def fitted_data(self) -> pd.DataFrame:
+        """`data` without any dropped rows."""
+        return self._parts.design.kept
 
     @property
     def data(self) -> pd.DataFrame:

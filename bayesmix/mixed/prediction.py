@@ -11,7 +11,7 @@ import xarray as xr
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.terms import Rows
 from bayesmix.errors import InputError
-from bayesmix.mixed.family import Given
+from bayesmix.mixed.family import Family, Given
 from bayesmix.mixed.naming import SubmodelNames, TermNames
 from bayesmix.mixed.structure import Parts
 from bayesmix.results.protocol import Effects
@@ -24,6 +24,21 @@ def flat(draws: xr.Dataset, name: str) -> np.ndarray:
         return np.empty((count, 0))
     values = draws[name].to_numpy()
     return values.reshape(count, *(values.shape[2:] or (1,)))
+
+
+def covariance_roots(parts: Parts, draws: xr.Dataset) -> list[Floats]:
+    """For each term, a square root of its covariance in each draw."""
+    sds = parts.split_by_term(flat(draws, "sd"))
+    correlations = parts.split_by_term(flat(draws, "cor"), correlations=True)
+    roots = []
+    for names, sd, cor in zip(parts.names.terms, sds, correlations, strict=True):
+        matrix = np.tile(np.eye(sd.shape[1]), (len(sd), 1, 1))
+        for column, (i, j) in enumerate(names.pairs):
+            matrix[:, i, j] = matrix[:, j, i] = cor[:, column]
+        # Unlike a Cholesky factor, this exists at a correlation of exactly 1.
+        variances, axes = np.linalg.eigh(matrix)
+        roots.append(sd[:, :, None] * axes * np.sqrt(np.maximum(variances, 0))[:, None, :])
+    return roots
 
 
 class LevelEffects:
@@ -43,7 +58,10 @@ class LevelEffects:
                 f"This needs the effects of {names.term.group}, which the fit did not store. "
                 'Fit again with store_effects=True, or predict with effects="zero" or "average".'
             )
-        self._known = flat(draws, names.variable)
+        self._known, self.codes = flat(draws, names.variable), codes
+
+    def replace(self, effects: Floats, codes: Integers) -> None:
+        self._known, self._n_known, self.codes = effects, effects.shape[1], codes
 
     def at(self, codes: Integers) -> Floats:
         """As (draws, rows, terms)."""
@@ -94,18 +112,7 @@ class Predictions:
 
     @cached_property
     def _roots(self) -> list[Floats]:
-        """For each term, a square root of its covariance in each draw."""
-        sds = self._parts.split_by_term(flat(self._draws, "sd"))
-        correlations = self._parts.split_by_term(flat(self._draws, "cor"), correlations=True)
-        roots = []
-        for names, sd, cor in zip(self._parts.names.terms, sds, correlations, strict=True):
-            matrix = np.tile(np.eye(sd.shape[1]), (len(sd), 1, 1))
-            for column, (i, j) in enumerate(names.pairs):
-                matrix[:, i, j] = matrix[:, j, i] = cor[:, column]
-            # Unlike a Cholesky factor, this exists at a correlation of exactly 1.
-            variances, axes = np.linalg.eigh(matrix)
-            roots.append(sd[:, :, None] * axes * np.sqrt(np.maximum(variances, 0))[:, None, :])
-        return roots
+        return covariance_roots(self._parts, self._draws)
 
     def log_factor(self, names: SubmodelNames, rows: Integers) -> Floats:
         """A submodel's value. Without group effects, that of a dispersion omits its strata."""
@@ -134,7 +141,7 @@ class Predictions:
         predictor: Floats = self._beta @ fixed.T + self._rows.offset[rows]
         for number, levels in enumerate(self._levels):
             group, factor = self._rows.groups[number], self._term_factor(number, rows)
-            codes, shared = group.codes[rows], group.codes.ndim == 1
+            codes, shared = levels.codes[rows], group.codes.ndim == 1
             effects = levels.at(codes) if shared else np.empty(0)
             for j, values in enumerate(group.values[rows].T):
                 effect = effects[:, :, j] if shared else levels.at(codes[:, j])[:, :, 0]
@@ -232,6 +239,18 @@ class Predictions:
 
     def cdf(self, rows: Integers) -> tuple[Floats, Floats]:
         return self._family.cdf_bounds(self.given(rows), rows)
+
+    def score(self, rows: Integers, whole: Any, positions: Integers) -> Floats:
+        family: Family = whole._parts.family
+        self._family.require_like(family)
+        return family.log_likelihood(self.given(rows), positions)
+
+    def survival(self, rows: Integers, times: Floats) -> Floats:
+        raise InputError("Survival curves need a Surv() response.")
+
+    def replace_effects(self, variable: str, effects: Floats, codes: Integers) -> None:
+        variables = [names.variable for names in self._parts.names.terms]
+        self._levels[variables.index(variable)].replace(effects, codes)
 
 
 def average_over_normal(of: Callable[[Given], Floats], given: Given, variance: Floats) -> Floats:

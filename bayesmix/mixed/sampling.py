@@ -11,6 +11,7 @@ from bayesmix.arrays import Floats
 from bayesmix.data.priors import Prior
 from bayesmix.data.relations import symmetric_factor
 from bayesmix.mixed.compiled import latent_model, name_draws, parameter_runs, scale_effects
+from bayesmix.mixed.prediction import covariance_roots, flat
 from bayesmix.mixed.structure import Parts
 from bayesmix.steps.options import SamplingOptions
 from bayesmix.steps.protocol import STATISTICS
@@ -93,6 +94,39 @@ def sample_prior(parts: Parts, draws: int, rng: np.random.Generator) -> xr.Datas
             noise = rng.standard_normal((*shape, len(names.strata.term.levels), 1))
             effects.append(named[names.sd][..., None, None] * noise)
     return parts.dataset(named, effects)
+
+
+def log_prior(parts: Parts, draws: xr.Dataset) -> Floats:
+    """Of each draw, on the scales on which the priors are stated, up to a constant."""
+    priors, terms = parts.priors, parts.names.terms
+    beta = flat(draws, "beta").copy()
+    total, shift = np.zeros(len(beta)), (beta @ priors.centre)[:, None]
+    if priors.threshold is None:
+        beta[:, :1] += shift
+    else:
+        total += priors.threshold.log_density(flat(draws, "threshold") - shift).sum(axis=1)
+    pairs = list(zip(priors.beta, beta.T, strict=True))
+    for name, laws in {
+        **{n: [law] for n, law in priors.own.items()},
+        **priors.of_submodels,
+    }.items():
+        pairs += zip(laws, flat(draws, name).T, strict=True)
+    for laws, joint, eta, root in zip(
+        priors.of_terms(terms),
+        priors.joint(terms),
+        priors.concentration,
+        covariance_roots(parts, draws),
+        strict=True,
+    ):
+        sd, log_determinant = np.linalg.norm(root, axis=2), 2 * np.linalg.slogdet(root)[1]
+        if joint:
+            degrees, scale = np.array([law.arguments for law in laws]).T
+            precisions = np.square(np.linalg.inv(root)).sum(axis=1)
+            total -= ((degrees[0] + len(laws) + 1) * log_determinant + precisions @ scale) / 2
+        else:
+            pairs += zip(laws, sd.T, strict=True)
+            total += (eta - 1) * (log_determinant - 2 * np.log(sd).sum(axis=1))
+    return np.asarray(total + sum(law.log_density(values) for law, values in pairs))
 
 
 def _draw_wishart(

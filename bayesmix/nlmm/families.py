@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -85,6 +86,20 @@ class Family(ABC):
         """Simulate fitted rows, as they would have been recorded."""
         return self.simulate(curve, own, rng)
 
+    def with_values(self, values: Floats) -> "Family":
+        """This family for another response, as `replicate` gives it."""
+        if not np.isfinite(values).all():
+            raise InputError("The simulated response is not finite. State narrower priors.")
+        family = copy(self)
+        family.columns = family._recorded(values)
+        return family
+
+    def _recorded(self, values: Floats) -> list[Floats]:
+        return [values]
+
+    def survival(self, curve: Floats, own: Named, time: float) -> Floats:
+        raise InputError("Survival curves need a Surv() response.")
+
     def facts(self) -> dict[str, str]:
         return {}
 
@@ -129,6 +144,11 @@ class Gaussian(Family):
         if self.error == "exponential":
             responses.require(self.name, column, values > 0, "positive under exponential error")
         return [values, below.astype(float), limit]
+
+    def _recorded(self, values: Floats) -> list[Floats]:
+        below = values <= self.columns[2]
+        self.censored = int(below.sum())
+        return [values, below.astype(float), self.columns[2]]
 
     def location_and_sd(self, curve: Any, own: Named, library: Any = np) -> tuple[Any, Any]:
         """Of the response, or of its logarithm. `library` is NumPy or PyTensor."""
@@ -283,8 +303,10 @@ class Poisson(Family):
     meaning = "expected count"
 
     def _read(self, column: "pd.Series[Any]", reading: Reading) -> list[Floats]:
-        counts = responses.read_counts(self.name, column)
-        return [counts, special.gammaln(counts + 1)]
+        return self._recorded(responses.read_counts(self.name, column))
+
+    def _recorded(self, values: Floats) -> list[Floats]:
+        return [values, special.gammaln(values + 1)]
 
     def log_density(self, curve: Tensor, own: Named, data: Sequence[Tensor]) -> Tensor:
         density = data[0] * pt.log(pt.switch(data[0], curve, 1)) - curve - data[1]
@@ -320,6 +342,13 @@ class Weibull(Family):
     def _read(self, column: "pd.Series[Any]", reading: Reading) -> list[Floats]:
         entry, time, event, self._code = responses.read_follow_up(self.response)
         return [time, event, entry]
+
+    def _recorded(self, values: Floats) -> list[Floats]:
+        end = self.columns[0].max()
+        return [np.minimum(values, end), (values <= end).astype(float), self.columns[2]]
+
+    def survival(self, curve: Floats, own: Named, time: float) -> Floats:
+        return np.asarray(np.exp(-((time / curve) ** self.shape(own))))
 
     def shape(self, own: Named) -> Any:
         return own["shape"] if self.added else 1.0

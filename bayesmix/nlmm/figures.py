@@ -14,7 +14,6 @@ from bayesmix.checks.kaplan_meier import KaplanMeier
 from bayesmix.report import canvas
 from bayesmix.report.canvas import ALERT, BAND, INK, MODEL, RULE
 
-_WIDE = 8.4
 _MOST_POINTS = 1500
 _TAIL_BAND = "#e3edf7"
 
@@ -32,23 +31,13 @@ class SubjectCurves:
     typical: Floats
 
 
-def _panels(count: int, columns: int, height: float, **shared: Any) -> tuple[Figure, Any]:
-    columns = min(count, columns)
-    rows = -(-count // columns)
-    figure = Figure(figsize=(_WIDE, 0.6 + height * rows), layout="constrained")
-    panels = figure.subplots(rows, columns, squeeze=False, **shared).ravel()
-    for spare in panels[count:]:
-        spare.set_visible(False)
-    return figure, panels[:count]
-
-
 def _scatter(axes: Any, x: Floats, y: Floats, colour: str = INK) -> None:
     step = -(-len(x) // _MOST_POINTS)
     axes.plot(x[::step], y[::step], "o", c=colour, ms=2.6, alpha=0.55, mew=0)
 
 
 def convergence(traces: pd.DataFrame) -> Figure:
-    figure, panels = _panels(traces.shape[1], 4, 1.6, sharex=True)
+    figure, panels = canvas.panels(traces.shape[1], 4, 1.6, sharex=True)
     last = len(traces) - traces.attrs["newton_steps"]
     for axes, (label, values) in zip(panels, traces.items(), strict=True):
         axes.plot(values.loc[:last], c=MODEL, lw=0.9)
@@ -66,7 +55,7 @@ def predictive_check(
     simulated: Floats,
 ) -> Figure:
     """`observed` is (statistic, bin), and `simulated` has the simulations first."""
-    figure, (axes,) = _panels(1, 1, 3.2)
+    figure, (axes,) = canvas.panels(1, 1, 3.2)
     if points is not None:
         _scatter(axes, *points, RULE)
     lower, upper = np.nanquantile(simulated, [0.025, 0.975], axis=0)
@@ -83,7 +72,7 @@ def predictive_check(
 
 
 def survival_check(name: str, observed: KaplanMeier, grid: Floats, simulated: Floats) -> Figure:
-    figure, (axes,) = _panels(1, 1, 3.2)
+    figure, (axes,) = canvas.panels(1, 1, 3.2)
     lower, upper = np.quantile(simulated, [0.025, 0.975], axis=0)
     axes.fill_between(grid, lower, upper, color=BAND, lw=0, label="Model, 95%")
     axes.step(observed.times, observed.survival, where="post", c=INK, label="Data")
@@ -93,7 +82,7 @@ def survival_check(name: str, observed: KaplanMeier, grid: Floats, simulated: Fl
 
 
 def individual_fits(names: tuple[str, str], subjects: Sequence[SubjectCurves]) -> Figure:
-    figure, panels = _panels(len(subjects), 4, 1.7, sharex=True, sharey=True)
+    figure, panels = canvas.panels(len(subjects), 4, 1.7, sharex=True, sharey=True)
     for axes, subject in zip(panels, subjects, strict=True):
         axes.fill_between(subject.grid, subject.own[0], subject.own[2], color=BAND, lw=0)
         axes.plot(subject.grid, subject.typical, "--", c=RULE, lw=1)
@@ -106,7 +95,7 @@ def individual_fits(names: tuple[str, str], subjects: Sequence[SubjectCurves]) -
 
 
 def against_predictions(name: str, observed: Floats, typical: Floats, own: Floats) -> Figure:
-    figure, panels = _panels(2, 2, 3.2, sharex=True, sharey=True)
+    figure, panels = canvas.panels(2, 2, 3.2, sharex=True, sharey=True)
     for axes, title, predicted in zip(
         panels, ("Population", "Individual"), (typical, own), strict=True
     ):
@@ -118,7 +107,7 @@ def against_predictions(name: str, observed: Floats, typical: Floats, own: Float
 
 
 def prediction_errors(errors: Floats, against: dict[str, Floats]) -> Figure:
-    figure, (first, *others) = _panels(1 + len(against), 3, 2.5, sharey=True)
+    figure, (first, *others) = canvas.panels(1 + len(against), 3, 2.5, sharey=True)
     _scatter(
         first,
         np.asarray(ndtri((np.arange(len(errors)) + 0.5) / len(errors)), float),

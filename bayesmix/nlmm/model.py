@@ -2,10 +2,11 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import asdict, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -183,10 +184,42 @@ class NLMM(GroupedModel[Fit]):
             sample(structure, self._priors, maximum.top.local, reach, options, rng), notes=notes
         )
 
-    def _sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
+    def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
         return sampling.sample_prior(self._structure, self._priors, draws, rng)
 
     # The rest is `results.protocol.Model`.
+
+    def simulated(self, draw: xr.Dataset, rng: np.random.Generator) -> Self:
+        """The model with the same priors, and a response simulated from one draw."""
+        structure, model = self._structure, copy(self)
+        rows = np.arange(len(structure.codes))
+        values = self.predictive(draw, None, "include", rng).simulate(rows, rng)[0]
+        model._structure = replace(structure, family=structure.family.with_values(values))
+        model._cautions = []
+        return model
+
+    def log_prior(self, draws: xr.Dataset) -> Floats:
+        """Of each draw, up to a constant, without the subjects' own distribution."""
+        return self._priors.log_density(self._structure, self._structure.population(draws))
+
+    def effect_roots(self, draws: xr.Dataset) -> dict[str, Floats]:
+        """The Cholesky factor of the subjects' covariance in each draw."""
+        return {self._structure.term.variable: self._structure.population(draws).root}
+
+    @property
+    def ratios(self) -> dict[str, str]:
+        """The slopes that multiply a parameter, or its odds."""
+        kinds, covariates = {"log": "ratio", "logit": "odds ratio"}, self._structure.covariates
+        return {
+            label: f"{kinds[transform]} of {name}"
+            for label, name in zip(covariates.labels, covariates.parameter, strict=True)
+            if label != name and (transform := self._structure.declared[name].transform) in kinds
+        }
+
+    @property
+    def fitted_data(self) -> pd.DataFrame:
+        """`data` without any dropped rows."""
+        return self._structure.design.kept
 
     @property
     def data(self) -> pd.DataFrame:
@@ -254,6 +287,7 @@ class NLMM(GroupedModel[Fit]):
             kind=family.kind,
             values=family.columns[0],
             events=family.columns[1] if survival else None,
+            entry=family.columns[2] if survival else None,
             categories=family.categories,
             scores=family.scores.tolist(),
             groups={

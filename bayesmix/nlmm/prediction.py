@@ -13,7 +13,7 @@ from scipy.stats import qmc
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.frames import select_columns
 from bayesmix.data.missing import on_complete_rows
-from bayesmix.errors import warn
+from bayesmix.errors import InputError, warn
 from bayesmix.mixed.prediction import LevelEffects
 from bayesmix.nlmm.families import Named
 from bayesmix.nlmm.structure import Structure, run_on_rows
@@ -78,7 +78,7 @@ class Predictions:
         )
         values = structure.means(self._population.coefficients, design)
         if self._effects == "include":
-            values[..., : structure.n_varying] += self._levels.at(self._codes[rows])
+            values[..., : structure.n_varying] += self._levels.at(self._levels.codes[rows])
         return np.moveaxis(values, -1, 0)
 
     def _moved(self, values: Floats, standard: Floats) -> Floats:
@@ -137,9 +137,28 @@ class Predictions:
         return self._structure.columns[len(self._inputs) :, rows]
 
     def log_likelihood(self, rows: Integers) -> Floats:
-        program, columns = self._structure.density.value, self._structure.columns[:, rows]
-        density: Floats = run_on_rows(program, self._values(rows), columns)[0]
+        return self._density(self._structure, rows, self._data(rows))
+
+    def score(self, rows: Integers, whole: Any, positions: Integers) -> Floats:
+        other: Structure = whole._structure
+        if (other.names, other.expression.inputs) != (
+            self._structure.names,
+            self._structure.expression.inputs,
+        ):
+            raise InputError("These rows lack a category of the response, or have another curve.")
+        return self._density(other, rows, other.columns[len(other.inputs) :, positions])
+
+    def _density(self, structure: Structure, rows: Integers, data: Floats) -> Floats:
+        columns = np.vstack([self._inputs[:, rows], data])
+        density: Floats = run_on_rows(structure.density.value, self._values(rows), columns)[0]
         return np.where(np.isnan(density), -np.inf, density)
+
+    def survival(self, rows: Integers, times: Floats) -> Floats:
+        curves = [self.expectation(rows, partial(self._family.survival, time=t)) for t in times]
+        return np.stack(curves, axis=-1)
+
+    def replace_effects(self, variable: str, effects: Floats, codes: Integers) -> None:
+        self._levels.replace(effects, codes)
 
     def cdf(self, rows: Integers) -> tuple[Floats, Floats]:
         bounds = partial(self._family.cdf, data=self._data(rows))

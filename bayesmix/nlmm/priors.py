@@ -27,6 +27,8 @@ class Priors:
     arguments: Floats
     """Row j times the free values, once back-transformed, is what law j is on."""
     transforms: Sequence[str]
+    eta: float
+    """Of the LKJ prior."""
     text: dict[str, str]
 
     def bounds(self, j: int) -> tuple[float, float]:
@@ -49,6 +51,14 @@ class Priors:
                 )
             columns.append(TRANSFORMS[self.transforms[j]].to_line(kept[:count]))
         return np.asarray(np.linalg.solve(self.arguments, columns).T)
+
+    def log_density(self, structure: Structure, population: Population) -> Floats:
+        """Of each draw, on the scales on which the priors are stated, up to a constant."""
+        free = np.hstack([population.coefficients, np.log(population.sd)])
+        values = self.arguments[: free.shape[1], : free.shape[1]] @ free.T
+        parts = zip(self.laws, self.transforms, values, strict=False)
+        total = sum(law.log_density(TRANSFORMS[name].to_natural(x)) for law, name, x in parts)
+        return np.asarray(total + (self.eta - 1) * np.linalg.slogdet(population.correlation)[1])
 
     def inside(self, free: Floats) -> Floats:
         """Move free values, if need be, to where every prior is positive."""
@@ -141,4 +151,6 @@ def choose_priors(structure: Structure, units: Floats, stated: object) -> Priors
         transforms.append("logit")
     text |= dict.fromkeys(labels, f"LKJ({eta:g})")
     lookup.check_all_used(structure.family.name)
-    return Priors(laws, arguments, transforms, {label: text[label] for label in structure.labels})
+    return Priors(
+        laws, arguments, transforms, eta, {label: text[label] for label in structure.labels}
+    )

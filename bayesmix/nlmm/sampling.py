@@ -21,6 +21,7 @@ from bayesmix.steps.sampled import Sampled
 from bayesmix.steps.threads import Runner, running
 
 _WARM_UP = 300
+_MOST_LENGTHENING = 8
 _WINDOWS = (0.1, 0.15, 0.25, 0.35, 0.15)
 _STATISTICS = ("acceptance_rate", "variance_acceptance_rate")
 
@@ -41,6 +42,11 @@ class _Chain:
         state = self.position, self.residuals, self.step
         kernel.advance(self.target, self.guide, *state, self._rounds, gain, draws, self._rng)
         return draws
+
+    def lengthen(self) -> None:
+        """Where the stand-ins are poor the steps are short, so make each draw from more."""
+        usual = int(np.clip(len(self.position), 6, 20))
+        self._rounds = int(usual * np.clip(0.5 / self.step[0] ** 2, 1, _MOST_LENGTHENING))
 
     def follow(self, guide: kernel.Guide) -> None:
         """Change the proposals, and leave the population where it is."""
@@ -120,6 +126,8 @@ def _warm_up(
         guide = _guide(local.stand_ins, centre, covariance)
         for chain in chains:
             chain.follow(guide)
+            if number > 2:
+                chain.lengthen()
 
 
 def sample_compiled(

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import matplotlib.style
 from matplotlib.axes import Axes
@@ -67,8 +68,37 @@ def report_style() -> Iterator[None]:
         yield
 
 
+class _Shown(Figure):
+    """A figure that a notebook shows without pyplot, and whose text stays text when drawn later."""
+
+    def _repr_png_(self) -> bytes:
+        content = io.BytesIO()
+        self.savefig(content, format="png", dpi=110, facecolor="white")
+        return content.getvalue()
+
+    def draw(self, renderer: Any) -> None:
+        # Tick labels are made only now, perhaps under the user's own settings.
+        with matplotlib.rc_context({"text.parse_math": False}):
+            super().draw(renderer)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return _Shown(figsize=(width, height), layout="constrained")
+
+
+def panels(count: int, columns: int, height: float, **shared: Any) -> tuple[Figure, Any]:
+    """A wide figure with rows of this height, and its axes."""
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    figure = new_figure(8.4, 0.6 + height * rows)
+    axes = figure.subplots(rows, columns, squeeze=False, **shared).ravel()
+    for spare in axes[count:]:
+        spare.set_visible(False)
+    return figure, axes[:count]
+
+
 def new_axes(x_label: str, y_label: str, height: float = 3.1) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+    figure = new_figure(WIDTH, height)
     axes = figure.add_subplot()
     axes.set_xlabel(shorten(x_label, 52))
     axes.set_ylabel(shorten(y_label, 34))

@@ -50,6 +50,7 @@ def render_report(fit: Fit, seed: Seed, progress: bool = True) -> str:
             alarm=ALARM,
             borderline=BORDERLINE,
             extras=extras,
+            sensitivity=sections.sensitivity(model, draws),
             traces=sections.traces(fit),
             run=_run_facts(fit, seed),
         )

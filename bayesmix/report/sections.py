@@ -8,6 +8,7 @@ import xarray as xr
 from bayesmix.checks import discrepancies, importance
 from bayesmix.checks.pointwise import RowChecks, check_rows
 from bayesmix.checks.replicates import MOST_ROWS, Simulator, choose
+from bayesmix.checks.sensitivity import THRESHOLD, power_scaling
 from bayesmix.errors import InputError
 from bayesmix.report import canvas, posterior_figures, predictive_figures
 from bayesmix.report.canvas import Picture
@@ -94,6 +95,30 @@ def group_effects(model: Model, draws: xr.Dataset, rng: np.random.Generator) -> 
     if len(pictures) < (total := sum(len(effect.terms) for effect in stored)):
         notes.append(f"The first {len(pictures)} of {total} terms are shown.")
     return Part(notes, pictures)
+
+
+def sensitivity(model: Model, draws: xr.Dataset) -> Part:
+    try:
+        small = len(model.observed().values) <= MOST_ROWS
+        table = power_scaling(model, draws, False, small and not obstacle_to_checks(model, draws))
+    except InputError as error:
+        return Part([f"Left out. {error}"], [])
+    flagged = table[table["diagnosis"] != ""].sort_values("prior", ascending=False)
+    method = (
+        "The prior, and then the likelihood, is raised to a power just above and below 1. A "
+        f"posterior counts as sensitive if it moves by more than {THRESHOLD}, on ArviZ's scale."
+    )
+    finding = f"No parameter is sensitive to the prior: the most is {table['prior'].max():.3f}."
+    if len(flagged):
+        finding = (
+            f"The prior matters for {len(flagged)} of {len(table)} parameters, as is usual for "
+            "the SD of few groups. Before relying on these, fit again with another prior."
+        )
+    rows = tuple(
+        [str(label), *("-" if np.isnan(x) else f"{x:.3f}" for x in (prior, likelihood)), diagnosis]
+        for label, prior, likelihood, diagnosis in flagged.itertuples()
+    )
+    return Part([finding, method], [], rows)
 
 
 def obstacle_to_checks(model: Model, draws: xr.Dataset) -> str | None:

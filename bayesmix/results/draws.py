@@ -26,9 +26,9 @@ def generator(seed: Seed) -> np.random.Generator:
         ) from None
 
 
-def check_probability(prob: float) -> None:
+def check_probability(prob: float, name: str = "prob") -> None:
     if not (isinstance(prob, Real) and 0 < float(prob) < 1):
-        raise InputError(f"prob must lie between 0 and 1, such as 0.95, not {prob!r}.")
+        raise InputError(f"{name} must lie between 0 and 1, not {prob!r}.")
 
 
 def count_draws(draws: xr.Dataset) -> int:

@@ -75,6 +75,12 @@ class Estimate:
         table.attrs["prob"] = prob
         return table
 
+    def ratios(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate odds, rate or hazard ratios, with Wald intervals. See `Fit.ratios`."""
+        from bayesmix.checks.effects import ratio_table
+
+        return ratio_table(self.model, self.summary(prob)[["estimate", "lower", "upper"]], prob)
+
     def announce(self) -> None:
         """Warn of a failure to converge, and of each caution."""
         if not self.converged:

@@ -16,6 +16,7 @@ import xarray as xr
 
 from bayesmix import __version__
 from bayesmix.arrays import Seed
+from bayesmix.checks.refits import Refits
 from bayesmix.errors import ConvergenceWarning, warn
 from bayesmix.results import display, prediction
 from bayesmix.results.diagnostics import Diagnostics, diagnose
@@ -28,6 +29,7 @@ from bayesmix.results.draws import (
     parameter_draws,
     summarise,
 )
+from bayesmix.results.effect_methods import EffectMethods
 from bayesmix.results.protocol import Description, Effects, Model
 from bayesmix.steps.sampled import Sampled
 
@@ -35,7 +37,7 @@ THINNED = "posterior_thinned"
 _LIBRARIES = ("bayesmix", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie")
 
 
-class Fit:
+class Fit(EffectMethods):
     """The posterior of a model. Made by `model.fit()` or `bayesmix.load()`.
 
     Attributes
@@ -158,11 +160,48 @@ class Fit:
         """Compute the whole pointwise log-likelihood, as (chain, draw, row)."""
         return prediction.pointwise_log_likelihood(self.model, self.prediction_draws, progress)
 
-    def loo(self, *, progress: bool = True) -> Any:
-        """Estimate leave-one-row-out predictive accuracy, as ArviZ's pointwise `ELPDData`."""
+    def loo(
+        self,
+        *,
+        refit: bool = False,
+        n_jobs: int | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> Any:
+        """Estimate leave-one-row-out predictive accuracy, as ArviZ's pointwise `ELPDData`.
+
+        With `refit`, each row whose Pareto k is too high is left out and the model fitted
+        again, through joblib, with this fit's sizes unless `options` for `fit` say otherwise.
+        """
         from bayesmix.checks.loo import leave_one_out
 
-        return leave_one_out(self.model, self.prediction_draws, progress)
+        return leave_one_out(self, progress, Refits.of(self, refit, n_jobs, options))
+
+    def leave_group_out(
+        self,
+        group: str | None = None,
+        *,
+        refit: bool = False,
+        n_jobs: int | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> Any:
+        """Estimate how well each whole group is predicted, with its own effects integrated out.
+
+        `group` is needed if there are several grouping factors. The rest is as in `loo`.
+        """
+        from bayesmix.checks.groups import leave_group_out
+
+        return leave_group_out(self, group, progress, Refits.of(self, refit, n_jobs, options))
+
+    def sensitivity(self, *, progress: bool = True) -> pd.DataFrame:
+        """Measure how far each posterior moves when the prior, or the likelihood, is strengthened.
+
+        Gives `prior`, `likelihood` and `diagnosis`, by ArviZ's power-scaling. Above 0.05 counts.
+        """
+        from bayesmix.checks.sensitivity import power_scaling
+
+        return power_scaling(self.model, self.prediction_draws, progress)
 
     def report(
         self, path: str | PathLike[str], seed: Seed = None, *, progress: bool = True

@@ -6,13 +6,14 @@ They may come from the prior or the posterior, and may be any subset of a fit's 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, Protocol, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesmix.arrays import Floats, Integers
+from bayesmix.errors import InputError
 
 Kind = Literal["continuous", "count", "binary", "binomial", "ordinal", "survival"]
 Effects = Literal["include", "zero", "average"]
@@ -48,6 +49,8 @@ class Observed:
     trials: Floats | None = None
     events: Floats | None = None
     """For survival times: 1 at an event, and 0 where the time is censored."""
+    entry: Floats | None = None
+    """For survival times: when each row came under observation."""
     categories: Sequence[str] = ()
     """Labels of the values of a binary or ordinal response, in order."""
     scores: Sequence[float] = (0.0, 1.0)
@@ -104,6 +107,18 @@ class Predictive(Protocol):
     def cdf(self, rows: Integers) -> tuple[Floats, Floats]:
         """P(Y < observed) and P(Y <= observed), or 1 if censored. Fitted rows only."""
 
+    def score(self, rows: Integers, whole: Any, positions: Integers) -> Floats:
+        """Log density in new rows, whose responses `whole` has at `positions`.
+
+        `whole` is a model of the same kind and family, built on more rows.
+        """
+
+    def survival(self, rows: Integers, times: Floats) -> Floats:
+        """As (draws, rows, times). Only for a survival response."""
+
+    def replace_effects(self, variable: str, effects: Floats, codes: Integers) -> None:
+        """From now on give row i `effects[:, codes[i]]`. Only for keys of `effect_roots`."""
+
 
 class Model(Protocol):
     """A model bound to its data."""
@@ -114,6 +129,14 @@ class Model(Protocol):
     @property
     def data(self) -> pd.DataFrame:
         """The columns that the model uses, with any rows that it went on to drop."""
+
+    @property
+    def fitted_data(self) -> pd.DataFrame:
+        """`data` without the dropped rows."""
+
+    @property
+    def ratios(self) -> Mapping[str, str]:
+        """From each label that is the logarithm of a ratio to its kind, such as "odds ratio"."""
 
     @property
     def parameters(self) -> Mapping[str, Sequence[str]]:
@@ -144,4 +167,28 @@ class Model(Protocol):
     ) -> Predictive:
         """Predict `new`, or the fitted rows. Raises `InputError` if draws lack effects."""
 
+    def effect_roots(self, draws: xr.Dataset) -> Mapping[str, Floats]:
+        """For each variable whose levels are independent normals, a root of their covariance."""
+
+    def log_prior(self, draws: xr.Dataset) -> Floats:
+        """Of each draw, up to a constant. The group effects' own distribution is left out."""
+
+    def fit(self, *arguments: Any, **options: Any) -> Any: ...
+
+    def with_data(self, data: Any) -> "Model":
+        """The model as the user stated it, with all that it learns from data learnt again."""
+
+    def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset: ...
+
+    def simulated(self, draw: xr.Dataset, rng: np.random.Generator) -> "Model":
+        """The model with the same priors, and a response simulated from one draw."""
+
     def report_sections(self, draws: xr.Dataset) -> Sequence[Section]: ...
+
+
+def as_model(given: Any) -> Model:
+    """A model, or the model of a fit or an estimate."""
+    model = getattr(given, "model", given)
+    if not hasattr(model, "with_data"):
+        raise InputError(f"Pass a model, such as bmx.GLMM(...), not a {type(given).__name__}.")
+    return cast(Model, model)

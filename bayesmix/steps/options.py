@@ -3,6 +3,7 @@
 import math
 import os
 from bisect import bisect_left
+from contextvars import ContextVar
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -36,7 +37,13 @@ def recorded_seed(seed: Seed) -> int:
     return int(seed)
 
 
+CORE_LIMIT: ContextVar[int | None] = ContextVar("core_limit", default=None)
+"""Set within each of many fits that run side by side."""
+
+
 def usable_cores() -> int:
+    if limit := CORE_LIMIT.get():
+        return limit
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
     return usable or os.cpu_count() or 1
 

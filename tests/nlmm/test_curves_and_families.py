@@ -170,7 +170,7 @@ def family_model(name):
 @pytest.mark.parametrize("name", DENSITIES)
 def test_densities_match_scipy_and_simulations_match_the_cdf(name):
     model, rng = family_model(name), np.random.default_rng(1)
-    draw = model._sample_prior(1, rng)
+    draw = model.sample_prior(1, rng)
     own = dict(zip(model.parameters["beta"], draw.beta.values.ravel(), strict=True))
     own |= {error: draw[error].item() for error in model.parameters if error.startswith("sigma")}
     effects = draw.effects_subject.values[0, 0][np.arange(12) // 3]

@@ -119,7 +119,9 @@ class BondEngine:
 
     def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
         source, columns = self._priors.episodes()
-        unseen, options = (source, np.full_like(columns, -1)), SamplingOptions(draws, chains=1)
+        # The first row holds the pseudo-events, which are part of the prior.
+        columns[1:] = -1
+        unseen, options = (source, columns), SamplingOptions(draws, chains=1)
         record, _ = self._run(unseen, options, _WARM_UP, rng, thin=False)
         return record.posterior(self.parameters)[0]
 
@@ -146,6 +148,12 @@ class BondEngine:
             record = Record(cohort, options.chains, options.draws, thinning)
             runner.run(chains, options.draws, 0.0, record.keep)
         return record, thinning
+
+    def log_prior(self, draws: xr.Dataset) -> NoReturn:
+        raise InputError("With bonds the number of parameters varies, so no prior can be scaled.")
+
+    def for_study(self, study: Study) -> "BondEngine":
+        return BondEngine(study, self.settings, self._priors.for_cohort(study.cohort))
 
     def membership(self, draws: xr.Dataset, points: Floats | None) -> Membership:
         labels, links = flat_draws(draws, LABELS).astype(np.int32), self._couplings(points)

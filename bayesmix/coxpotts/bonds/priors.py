@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from copy import copy
 from numbers import Real
 
 import numpy as np
@@ -60,6 +61,11 @@ class BondPriors:
         if not (number and 0 <= pseudo_weight <= 1):
             raise InputError(f"pseudo_weight must be a number from 0 to 1, not {pseudo_weight!r}.")
         self.pseudo_weight = float(pseudo_weight)
+
+    def for_cohort(self, cohort: Cohort) -> "BondPriors":
+        other = copy(self)
+        other._cohort = cohort
+        return other
 
     def fused(self) -> FusedPrior:
         cohort, n = self._cohort, self._cohort.n_intervals

@@ -23,6 +23,7 @@ from bayesmix.steps.sampled import Sampled
 from bayesmix.steps.threads import running
 
 _WARM_UP = 300
+_CENTRE = "theta_centre"
 # Labels mix slowly, so a small cohort makes each draw from several iterations.
 _ROWS_A_DRAW, _MOST_SWEEPS = 2200, 10
 
@@ -95,12 +96,14 @@ class ColourEngine:
         stored = np.arange(options.draws)[options.effect_draws]
         labels = np.empty((options.chains, len(stored), len(cohort.time)), np.int8)
         theta, shares = np.empty((*shape, q, size)), np.empty((*shape, q))
+        centre = np.empty((*shape, size))
         tau, figures = np.empty((*shape, len(chains[0].work.state.log_tau))), np.empty((*shape, 3))
 
         def keep(number: int, first: int, draws: ColourDraws) -> None:
             here = slice(first, first + len(draws.theta))
             theta[number, here], tau[number, here] = draws.theta, draws.tau
             figures[number, here], shares[number, here] = draws.statistics, draws.shares
+            centre[number, here] = draws.centre
             places, wanted = options.stored_among(first, len(draws.theta))
             labels[number, places] = draws.labels[wanted]
 
@@ -112,6 +115,7 @@ class ColourEngine:
         values = summaries.averaged(cohort, theta, shares)
         values |= {"tau": tau, "deviance": summaries.deviance(cohort, figures[..., LOG_LIKELIHOOD])}
         summary = summaries.summary_dataset(self.parameters, values)
+        summary[_CENTRE] = (("chain", "draw", "parameter"), centre)
         both = summaries.with_clusters(summary, labels, theta[:, stored], options.thin_effects)
         dims = ("chain", "draw")
         statistics = xr.Dataset(
@@ -121,6 +125,19 @@ class ColourEngine:
             }
         )
         return *both, statistics
+
+    def log_prior(self, draws: xr.Dataset) -> Floats:
+        prior, centre = self.target.problem.prior, flat_draws(draws, _CENTRE)
+        standard = centre / prior.scale
+        total = -np.where(prior.fused, np.abs(standard), standard**2 / 2).sum(axis=1)
+        if "tau" in draws:
+            total -= np.square(flat_draws(draws, "tau") / prior.tau_scale).sum(axis=1) / 2
+        return np.asarray(total)
+
+    def for_study(self, study: Study) -> "ColourEngine":
+        engine = ColourEngine(study, self.settings, {}, self._tuning_seed)
+        engine._priors = self._priors
+        return engine
 
     def membership(self, draws: xr.Dataset, points: Floats | None) -> Membership:
         return self.target.membership(flat_draws(draws, LABELS).astype(np.int8, copy=False), points)

@@ -1,6 +1,5 @@
 """Several classical estimates beside the posterior."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -10,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayesmix.arrays import Seed
-from bayesmix.errors import BayesmixWarning, InputError, warn
+from bayesmix.errors import InputError, collecting_warnings, warn
 from bayesmix.glmm.classical.methods import Request, applicable
 from bayesmix.report import canvas
 
@@ -92,7 +91,7 @@ def compare_estimators(
             methods = ["ml", "reml"]
     if isinstance(methods, str) or not len(methods):
         raise InputError('methods must be a list, such as ["laplace", "pql"].')
-    with warnings.catch_warnings(action="ignore", category=BayesmixWarning):
+    with collecting_warnings():
         found = [model.estimate(name, reml, seed=seed) for name in methods]
     estimates = {estimate.method: estimate for estimate in found}
     if doubtful := [name for name, e in estimates.items() if e.cautions or not e.converged]:

@@ -1,0 +1,112 @@
+"""The methods of `Fit` that put effects on the response's scale."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmix.arrays import Seed
+from bayesmix.checks import effects as tables
+from bayesmix.results.draws import check_probability, count_draws, parameter_draws
+from bayesmix.results.protocol import Effects, Model
+from bayesmix.steps.options import recorded_seed
+
+
+class EffectMethods(ABC):
+    """Each result is a data frame that `bayesmix.plot_effects` can draw."""
+
+    model: Model
+
+    @property
+    @abstractmethod
+    def posterior(self) -> xr.Dataset: ...
+
+    @property
+    @abstractmethod
+    def prediction_draws(self) -> xr.Dataset: ...
+
+    def ratios(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate odds, rate or hazard ratios, as `median lower upper kind`.
+
+        Each is for one unit of its column, within a group and with the other columns held fixed.
+        """
+        check_probability(prob)
+        labels, values = parameter_draws(self.model, self.posterior)
+        levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
+        logs = np.quantile(values.reshape(-1, count_draws(self.posterior)), levels, axis=1).T
+        table = pd.DataFrame(logs, pd.Index(labels, name="parameter"), ["median", "lower", "upper"])
+        return tables.ratio_table(self.model, table, prob)
+
+    def predict_grid(
+        self,
+        variables: str | Sequence[str] | Mapping[str, Any],
+        new: pd.DataFrame | None = None,
+        *,
+        by: str | None = None,
+        effects: Effects = "include",
+        prob: float = 0.95,
+        seed: Seed = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Average the expected response over rows, with some columns set to each cell of a grid.
+
+        Parameters
+        ----------
+        variables : str, list of str, or dict
+            Columns, or columns with their values. By default a column takes its levels, or if it
+            has over ten distinct numbers, 25 across its range.
+        new : DataFrame, optional
+            The rows to average over; by default the fitted ones. One row gives a conditional curve.
+        by : str, optional
+            A column within whose levels to average separately.
+        effects : {"include", "zero", "average"}
+            In the rows' own groups, in a typical group, or averaged over all possible groups.
+        """
+        return tables.grid_table(self._averages(new, by, effects, seed, prob, progress), variables)
+
+    def average_contrast(
+        self,
+        variable: str,
+        values: Sequence[Any] | None = None,
+        new: pd.DataFrame | None = None,
+        *,
+        comparison: str = "difference",
+        by: str | None = None,
+        effects: Effects = "include",
+        prob: float = 0.95,
+        seed: Seed = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Compare average predictions with `variable` set to each later value, against the first.
+
+        By default the values are its levels, or for a measurement each row's own value and one
+        unit more. `comparison` is "difference" or "ratio", and `p_above` is the probability
+        that it exceeds 0 or 1. Other arguments are those of `predict_grid`.
+        """
+        averages = self._averages(new, by, effects, seed, prob, progress)
+        return tables.contrast_table(averages, variable, values, comparison)
+
+    def average_slope(
+        self,
+        variable: str,
+        new: pd.DataFrame | None = None,
+        *,
+        by: str | None = None,
+        effects: Effects = "include",
+        prob: float = 0.95,
+        seed: Seed = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Average over rows the expected response's derivative in a column. See `predict_grid`."""
+        return tables.slope_table(self._averages(new, by, effects, seed, prob, progress), variable)
+
+    def _averages(
+        self, new: Any, by: str | None, effects: Effects, seed: Seed, prob: float, progress: bool
+    ) -> tables.Averages:
+        draws = self.prediction_draws
+        return tables.Averages(
+            self.model, draws, new, by, effects, recorded_seed(seed), prob, progress
+        )
