@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from bayesmix.arrays import Floats, Seed
+from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.checks.replicates import spaced_draws
 from bayesmix.errors import ConvergenceWarning, collecting_warnings
 from bayesmix.results.draws import blocks, count_draws
@@ -36,26 +36,26 @@ class Calibration:
     """The result of `bayesmix.calibrate`."""
 
     ranks: pd.DataFrame
-    """By simulation and quantity: the share of draws below the truth, with ties broken at random."""
+    """By simulation and quantity: the share of draws below the truth. Ties break at random."""
     failures: Mapping[int, str]
     unconverged: int
     """How many fits warned of convergence. They are ranked like the others."""
 
-    def _tails(self, counts: Floats) -> Floats:
-        """The least binomial tail probability of an ECDF along the grid (Säilynoja et al., 2022)."""
+    def _tails(self, counts: Integers) -> Floats:
+        """An ECDF's least binomial tail probability along the grid (Säilynoja et al., 2022)."""
         n = len(self.ranks)
         law, every = stats.binom(n, GRID[:, None]), np.arange(n + 1)
         table = np.minimum(law.cdf(every), law.sf(every - 1))
-        return np.asarray(table[np.arange(len(GRID)), counts.astype(int)].min(axis=-1))
+        return np.asarray(table[np.arange(len(GRID)), counts].min(axis=-1))
 
     @cached_property
     def _null(self) -> Floats:
         cells = np.diff(GRID, prepend=0, append=1)
         counts = np.random.default_rng(0).multinomial(len(self.ranks), cells, _NULL_SIMULATIONS)
-        return np.sort(self._tails(counts.cumsum(axis=1)[:, :-1].astype(float)))
+        return np.sort(self._tails(counts.cumsum(axis=1)[:, :-1]))
 
     def summary(self) -> pd.DataFrame:
-        """For each quantity: its mean rank, the coverage of 90% intervals, and a test of uniformity.
+        """Give each quantity's mean rank, coverage of 90% intervals, and test of uniformity.
 
         `p_value` is multiplied by the number of quantities, and `passed` is at the 1% level.
         """
@@ -82,8 +82,12 @@ class Calibration:
 
     def __repr__(self) -> str:
         verdict = "no sign of error" if self.passed else "FAILED"
-        counts = f"{len(self.ranks):,} simulations, {len(self.failures):,} left out, {self.unconverged:,} unconverged"
-        return f"Calibration: {verdict} ({counts})\n{self.summary().to_string(float_format='{:.3f}'.format)}"
+        counts = (
+            f"{len(self.ranks):,} simulations, {len(self.failures):,} left out, "
+            f"{self.unconverged:,} unconverged"
+        )
+        table = self.summary().to_string(float_format="{:.3f}".format)
+        return f"Calibration: {verdict} ({counts})\n{table}"
 
 
 def calibrate(
@@ -137,7 +141,8 @@ def _quantities(model: Model, draws: xr.Dataset, names: list[str]) -> dict[str, 
 
     The last notices a sampler that ignores the data, whose other ranks would be uniform.
     """
-    n_draws, found = count_draws(draws), {}
+    n_draws = count_draws(draws)
+    found: dict[str, Floats] = {}
     for name, labels in model.parameters.items():
         if name in names:
             found |= dict(zip(labels, draws[name].to_numpy().reshape(n_draws, -1).T, strict=True))

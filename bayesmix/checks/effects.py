@@ -133,12 +133,7 @@ class Averages:
         flat = index.get_level_values(0) if index.nlevels == 1 else index
         table = pd.DataFrame(np.vstack(values), flat, [*INTERVAL_COLUMNS, "p_above"])
         table = table if "null" in attrs else table[INTERVAL_COLUMNS].copy()
-        table.attrs = {
-            "effects": self.effects,
-            "prob": self.prob,
-            "response": self._response(),
-            **attrs,
-        }
+        table.attrs.update(attrs, effects=self.effects, prob=self.prob, response=self._response())
         return table
 
     def _response(self) -> str:

@@ -189,9 +189,8 @@ def _shuffled(
     units = np.arange(len(target)) if groups is None else np.unique(groups, return_inverse=True)[1]
     order = rng.permutation(units.max() + 1)
     if count > len(order):
-        raise InputError(
-            f"There cannot be {count} folds of {len(order)} {'rows' if groups is None else 'groups'}."
-        )
+        what = "rows" if groups is None else "groups"
+        raise InputError(f"There cannot be {count} folds of {len(order)} {what}.")
     if groups is None and observed.kind in ("binary", "ordinal", "survival"):
         order = order[np.argsort(target[order], kind="stable")]
     fold = (np.argsort(order) % count)[units]

@@ -90,7 +90,7 @@ def _integrate(
         ratio -= (_DEGREES + d) / 2 * np.log1p(distance / _DEGREES)
         mixture = np.logaddexp(math.log(share) + ratio, math.log(1 - share))
         total = np.logaddexp(total, density() - mixture)
-    return total - math.log(len(points))
+    return np.asarray(total - math.log(len(points)))
 
 
 def _by_level(
@@ -133,9 +133,7 @@ def leave_group_out(fit: Fit, group: str | None, progress: bool, refits: Refits 
     )
     own = [e.variable for e in model.effect_variables if e.group == group and e.variable in roots]
     if not own:
-        warn(
-            f"The levels of {group} are related, so their effects are reweighted, not integrated out."
-        )
+        warn(f"Levels of {group} are related, so their effects are reweighted, not integrated.")
     efficiency, n_levels = importance.relative_efficiency(draws, 500), len(factor.categories)
     elpd, pareto_k, parameters = np.empty((3, n_levels))
     for levels in blocks(n_levels, 4 * n_draws, "Leave-group-out", progress):
@@ -168,7 +166,7 @@ def leave_group_out(fit: Fit, group: str | None, progress: bool, refits: Refits 
         return refits.run(model, left_out, partial(_score_group, model, codes, proposals), progress)
 
     return finish_elpd(
-        elpd, pareto_k, parameters, n_draws, factor.categories, "groups", refits and exact
+        elpd, pareto_k, parameters, n_draws, factor.categories, "groups", exact if refits else None
     )
 
 

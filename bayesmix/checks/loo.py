@@ -43,7 +43,7 @@ def leave_one_out(fit: Fit, progress: bool, refits: Refits | None) -> Any:
         return refits.run(model, left_out, partial(_score_row, model), progress)
 
     return finish_elpd(
-        elpd, pareto_k, parameters, n_draws, predictive.index, "rows", refits and exact
+        elpd, pareto_k, parameters, n_draws, predictive.index, "rows", exact if refits else None
     )
 
 
@@ -72,9 +72,9 @@ def finish_elpd(
             elpd[at], pareto_k[at] = value, 0.0
     if unreliable := int(np.sum(pareto_k > limit)):
         warn(
-            f"Leave-one-out is unreliable for {unreliable:,} of {len(elpd):,} {what} (Pareto k above "
-            f"{limit:.2f}), so elpd may be too optimistic. `.pareto_k` on the result shows which "
-            "they are, and refit=True fits again without each of them."
+            f"Leave-one-out is unreliable for {unreliable:,} of {len(elpd):,} {what} (Pareto k "
+            f"above {limit:.2f}), so elpd may be too optimistic. `.pareto_k` on the result shows "
+            "which they are, and refit=True fits again without each of them."
         )
     # Rows are numbered, so that ArviZ pairs two fits by position whatever their indexes.
     coords = {"row": np.arange(len(elpd)), "label": ("row", row_labels(labels).to_numpy())}

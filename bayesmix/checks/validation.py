@@ -88,8 +88,8 @@ class CrossValidation:
 
     def __repr__(self) -> str:
         failed = f"; {len(self.failures)} failed and are left out" * bool(self.failures)
-        heading = f"Cross-validation: {len(self.predictions):,} rows in {len(self.formulas)} folds{failed}"
-        return f"{heading}\n{self.scores().to_string(float_format='{:.4g}'.format)}"
+        heading = f"Cross-validation: {len(self.predictions):,} rows in {len(self.formulas)} folds"
+        return f"{heading}{failed}\n{self.scores().to_string(float_format='{:.4g}'.format)}"
 
     @property
     def _of_events(self) -> bool:

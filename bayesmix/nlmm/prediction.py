@@ -20,7 +20,8 @@ from bayesmix.nlmm.structure import Structure, run_on_rows
 from bayesmix.results.protocol import Effects
 
 _NODES = {1: 61, 2: 21}
-_SOBOL_POINTS = 512
+_SOBOL_PAIRS = 512
+_WIDENING = 1.3
 
 
 def normal_quadrature(d: int) -> tuple[Floats, Floats]:
@@ -30,10 +31,11 @@ def normal_quadrature(d: int) -> tuple[Floats, Floats]:
         nodes = np.stack(np.meshgrid(*[line] * d), axis=-1).reshape(-1, d)
         weights = np.exp(-np.square(nodes).sum(axis=1) / 2)
         return nodes, weights / weights.sum()
-    uniform = qmc.Sobol(d, scramble=False).random(_SOBOL_POINTS) + 0.5 / _SOBOL_POINTS
-    nodes = special.ndtri(uniform)
-    nodes = nodes @ np.linalg.inv(np.linalg.cholesky(nodes.T @ nodes / len(nodes))).T
-    return nodes, np.full(len(nodes), 1 / len(nodes))
+    # One fixed scramble: the plain sequence starts in a far corner, which swamps a skewed mean.
+    half = _WIDENING * special.ndtri(qmc.Sobol(d, seed=0).random(_SOBOL_PAIRS))
+    nodes = np.vstack([half, -half])
+    weights = special.softmax(-np.square(nodes).sum(axis=1) / 2 * (1 - _WIDENING**-2))
+    return nodes @ np.linalg.inv(np.linalg.cholesky((nodes.T * weights) @ nodes)).T, weights
 
 
 class Predictions:

@@ -49,7 +49,7 @@ def rank_curves(curves: pd.DataFrame, band: Floats, passed: "pd.Series[Any]") ->
         grid = np.array(curves.columns, float)
         for axes, (label, curve) in zip(panels, curves.iterrows(), strict=True):
             axes.fill_between(grid, *band, color=BAND, lw=0)
-            axes.plot(grid, curve, c=INK if passed[label] else ALERT)
+            axes.plot(grid, curve, c=INK if passed[str(label)] else ALERT)
             axes.set_title(canvas.shorten(str(label), 26), fontsize=9)
         figure.supxlabel("Rank of the true value among the draws", fontsize=10)
         figure.supylabel("ECDF minus uniform", fontsize=10)

@@ -140,7 +140,8 @@ def _announce(outcomes: Mapping[Hashable, _Done], what: str, quiet: bool) -> Non
     for kind, texts in by_kind.items():
         first = next(iter(texts.values()))
         warn(
-            f"{len(texts):,} of {len(outcomes):,} {what} warned: {_some(list(texts))}. The first: {first}",
+            f"{len(texts):,} of {len(outcomes):,} {what} warned: {_some(list(texts))}. "
+            f"The first: {first}",
             kind,
         )
 

@@ -8,6 +8,7 @@ from scipy import stats
 
 import bayesmix as bmx
 from bayesmix import Parameter
+from bayesmix.nlmm.prediction import normal_quadrature
 from tests.agreement import assert_same_posterior, draws_by_label
 from tests.nlmm.saemix_cases import CASES, theophylline
 from tests.nlmm.test_curves_and_families import DENSITIES, family_model
@@ -101,4 +102,15 @@ def test_every_family_agrees_with_nuts(name):
 @pytest.mark.filterwarnings("error::bayesmix.ConvergenceWarning")
 @pytest.mark.parametrize("name", CASES)
 def test_every_example_converges(name):
-    assert CASES[name][0]().fit(seed=1, progress=False).summary().r_hat.max() < 1.01
+    # With logit SDs of 7 and 16, these two warn at the default length and ask for more.
+    draws = 7000 if name in ("toenail-1", "knee") else 1000
+    assert CASES[name][0]().fit(draws, seed=1, progress=False).summary().r_hat.max() < 1.01
+
+
+@pytest.mark.parametrize("d", range(1, 7))
+def test_averages_over_subjects_give_a_log_normal_mean(d):
+    directions = np.random.default_rng(d).normal(size=(200, d))
+    directions = np.vstack([directions, np.eye(d), np.ones(d), -np.ones(d)])
+    nodes, weights = normal_quadrature(d)
+    logs = directions / np.linalg.norm(directions, axis=1, keepdims=True) @ nodes.T
+    np.testing.assert_allclose(np.exp(logs) @ weights, np.exp(0.5), rtol=0.02)

@@ -52,6 +52,12 @@ class GroupMeans:
         sigma = draws["sigma"].values.reshape(-1, 1) if "sigma" in draws else None
         return Rows(self.family, rows.index, codes, self.y, means, sigma)
 
+    def log_prior(self, draws):
+        if self.family == "gaussian":
+            return -np.log(draws["sigma"].values.ravel())
+        means = draws["means"].values.reshape(-1, len(self.factor.categories))
+        return (stats.gamma(2, scale=2).logpdf(means) * (self.family == "poisson")).sum(axis=1)
+
     def report_sections(self, draws):
         return []
 
