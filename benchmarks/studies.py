@@ -5,12 +5,11 @@ All data are synthetic. Within a design, every method sees the same data sets.
 
 import argparse
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 from benchmarks.processes import CORES, ROOT, write_results
 from benchmarks.study_designs import DESIGNS, PUBLISHED_REPLICATES, Design
@@ -73,11 +72,11 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=200)
     options, rows = parser.parse_args(), []
     folder = ROOT / "output" / "benchmarks"
-    with ProcessPoolExecutor(CORES) as pool:
+    with Parallel(CORES) as pool:
         for number, design in enumerate(DESIGNS):
             if not design.name.startswith(tuple(options.studies)):
                 continue
-            runs = pool.map(partial(replicate, number), range(options.replicates), chunksize=5)
+            runs = pool(delayed(replicate)(number, seed) for seed in range(options.replicates))
             rows += summarise(design, pd.DataFrame([record for run in runs for record in run]))
             text = pd.DataFrame(rows).map(lambda x: x if isinstance(x, str) else f"{x:.3g}")
             table = markdown_table(list(text.columns), text.to_numpy().tolist())

@@ -1,6 +1,7 @@
 """Effects on the response's own scale: ratios, predictions over a grid, contrasts and slopes."""
 
 import itertools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -172,18 +173,19 @@ def grid_table(averages: Averages, variables: Any) -> pd.DataFrame:
         if values is None and _is_measurement(column):
             values = np.linspace(column.min(), column.max(), _GRID_POINTS)
         axes[name] = _listed(name, as_factor(column).levels if values is None else values)
-    if (
-        not 0
-        < (size := int(np.prod([len(axis) for axis in axes.values()], dtype=float)))
-        <= _MOST_CELLS
-        or not axes
-    ):
+    size = math.prod(map(len, axes.values()))
+    if not axes or size > _MOST_CELLS:
         raise InputError(
             f"A grid needs a variable, and at most {_MOST_CELLS:,} cells; this has {size:,}."
         )
     cells = itertools.product(*axes.values())
     parts = ((cell, *averages.under(dict(zip(axes, cell, strict=True)))) for cell in cells)
-    return averages.table(list(axes), parts, plot="grid")
+    table = averages.table(list(axes), parts, plot="grid")
+    means = table["mean"].to_numpy().reshape(*map(len, axes.values()), -1)
+    for number, (name, axis) in enumerate(axes.items()):
+        if len(set(axis)) > 1:
+            _require_change(name, np.ptp(means, axis=number).max())
+    return table
 
 
 def contrast_table(averages: Averages, variable: str, values: Any, comparison: str) -> pd.DataFrame:

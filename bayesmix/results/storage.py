@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import sys
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -80,9 +82,15 @@ def write_fit(model: Model, idata: xr.DataTree, path: str | PathLike[str]) -> Pa
         }
         for name, group in groups.items()
     }
-    with replacing(target) as temporary, PatientFile(temporary) as file:
+    with replacing(target) as temporary, PatientFile(temporary) as file, _off_the_cluster():
         xr.DataTree.from_dict(groups).to_netcdf(file, engine="h5netcdf", encoding=encoding)
     return target
+
+
+def _off_the_cluster() -> AbstractContextManager[Any]:
+    """Beside a Dask client, xarray would try to send the open file to the cluster's locks."""
+    dask = sys.modules.get("dask")
+    return nullcontext() if dask is None else dask.config.set(scheduler="synchronous")
 
 
 def read_fit(path: str | PathLike[str]) -> StoredFit:

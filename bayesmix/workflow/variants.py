@@ -1,0 +1,138 @@
+"""The same GLMM, in the same rows, with other terms."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from bayesmix.data.design import Design
+from bayesmix.data.formula import Bar, Formula, Term, read_formula, term_label
+from bayesmix.data.frames import listing, suggestion
+from bayesmix.data.syntax import Binary, Sum, Unary, label, source
+from bayesmix.errors import InputError, collecting_warnings
+from bayesmix.glmm.model import GLMM
+
+Names = str | Sequence[str]
+
+
+def as_glmm(given: Any) -> GLMM:
+    model = getattr(given, "model", given)
+    if not isinstance(model, GLMM):
+        raise InputError(f"Pass a bmx.GLMM, or a fit of one, not a {type(given).__name__}.")
+    return model
+
+
+def design_of(model: GLMM) -> Design:
+    return model._parts.design
+
+
+def formula_of(model: GLMM) -> Formula:
+    with collecting_warnings():
+        return read_formula(design_of(model).formula)
+
+
+def as_names(given: Any, what: str) -> list[str]:
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, Iterable):
+        raise InputError(f"{what} must be a name or a list of names, not {given!r}.")
+    return list(dict.fromkeys(map(str, names)))
+
+
+def find_terms(formula: Formula, names: Names, what: str) -> list[Term]:
+    """Fixed terms, by their labels or as the formula spells them."""
+    known = {term_label(term): term for term in formula.fixed if term}
+    spelt = {_term_text(term): term for term in known.values()} | known
+    wanted = as_names(names, what)
+    for name in wanted:
+        if name not in spelt:
+            hint = suggestion(name, known) or f" Those are: {listing(list(known), 20) or 'none'}."
+            raise InputError(f"{what} names {name!r}, which is not a fixed term.{hint}")
+    return list(dict.fromkeys(spelt[name] for name in wanted))
+
+
+def within_another(term: Term, others: Iterable[Term]) -> bool:
+    return any(set(term) < set(other) for other in others)
+
+
+def find_factors(model: GLMM, names: Names | None) -> list[Term]:
+    """Fixed factors that could be random instead. By default, all of them."""
+    formula, design = formula_of(model), design_of(model)
+    if not design.has_intercept:
+        raise InputError("Random factors vary about an intercept. Remove the 0 or -1.")
+
+    def obstacle(term: Term) -> str | None:
+        name = term_label(term)
+        labels = [design.fixed_labels[column] for column in design.fixed_terms[name]]
+        if len(term) > 1 or not any(x.startswith(f"{name}[T.") for x in labels):
+            return "is not a factor. If its values are categories, write factor() round it"
+        if within_another(term, formula.fixed):
+            return "is part of an interaction, so it must stay fixed"
+        if any(term == bar.group or within_another(term, [bar.group]) for bar in formula.bars):
+            return "already takes part in a grouping factor"
+        return None
+
+    if names is None:
+        return [term for term in formula.fixed if term and obstacle(term) is None]
+    factors = find_terms(formula, names, "factors")
+    for factor in factors:
+        if problem := obstacle(factor):
+            raise InputError(f"{term_label(factor)!r} {problem}.")
+    return factors
+
+
+def without_terms(formula: Formula, terms: Sequence[Term]) -> Formula:
+    return replace(formula, fixed=tuple(term for term in formula.fixed if term not in terms))
+
+
+def made_random(formula: Formula, factors: Sequence[Term]) -> Formula:
+    bars = (Bar(((),), factor, correlated=True) for factor in factors)
+    return replace(without_terms(formula, factors), bars=(*formula.bars, *bars))
+
+
+def variant(model: GLMM, formula: Formula, *, priors: bool = True, **changes: Any) -> GLMM:
+    """What was stated for a term that has gone, such as its prior, goes with it."""
+    arguments = model.specification()
+    arguments.update(changes, formula=formula_text(formula), priors={})
+    groups = {":".join(map(label, bar.group)) for bar in formula.bars} | set(arguments["Z"])
+    for name in ("covariance", "scale"):
+        arguments[name] = {group: x for group, x in arguments[name].items() if group in groups}
+    # The original has already warned of whatever is odd about these columns.
+    with collecting_warnings():
+        plain = GLMM(data=model.fitted_data, **arguments)
+        if not (priors and (stated := model.specification()["priors"])):
+            return plain
+        gone = _prior_keys(model.parameters) - _prior_keys(plain.parameters)
+        arguments["priors"] = {key: x for key, x in stated.items() if _prior_key(key) not in gone}
+        return GLMM(data=model.fitted_data, **arguments)
+
+
+def _prior_key(text: str) -> str:
+    return "".join(text.split())
+
+
+def _prior_keys(parameters: Mapping[str, Sequence[str]]) -> set[str]:
+    labels = (x for own in parameters.values() for x in own)
+    # A column named like a class of priors is stated in backticks.
+    return {_prior_key(f"`{x}`" if x in ("beta", "sd", "cor") else x) for x in labels}
+
+
+def formula_text(formula: Formula) -> str:
+    assert formula.response is not None
+    fixed = _terms_text(formula.fixed)
+    offsets = [f"offset({source(offset)})" for offset in formula.offsets]
+    bars = [
+        f"({_terms_text(bar.terms)} {'|' if bar.correlated else '||'} {_term_text(bar.group)})"
+        for bar in formula.bars
+    ]
+    return f"{source(formula.response)} ~ {' + '.join([fixed, *offsets, *bars])}"
+
+
+def _terms_text(terms: Sequence[Term]) -> str:
+    others = [_term_text(term) for term in terms if term]
+    return " + ".join((others or ["1"]) if () in terms else ["0", *others])
+
+
+def _term_text(term: Term) -> str:
+    return ":".join(
+        f"({source(node)})" if isinstance(node, Binary | Sum | Unary) else source(node)
+        for node in term
+    )
