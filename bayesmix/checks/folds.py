@@ -72,7 +72,7 @@ def cross_validate(
     if method is not None and not hasattr(model, "estimate"):
         raise InputError(f"{type(model).__name__} has no classical method. Leave method out.")
     observed = model.observed()
-    folds = _split(cv, observed, _labels(model, observed, groups), seed)
+    folds = split_rows(cv, observed, group_codes(model, observed, groups), seed)
     plan = _Plan(model, method, select, _times(observed, times), options, seed)
     if np.any(observed.entry):
         warn("With delayed entry no Brier score is given, since its weights would be wrong.")
@@ -135,7 +135,7 @@ class _Plan:
         return table, training.describe().formula
 
 
-def _labels(model: Model, observed: Observed, groups: Any) -> Integers | None:
+def group_codes(model: Model, observed: Observed, groups: Any) -> Integers | None:
     """Each fitted row's group, as a number."""
     data = model.fitted_data
     if groups is None:
@@ -159,7 +159,7 @@ def _labels(model: Model, observed: Observed, groups: Any) -> Integers | None:
     return as_factor(pd.Series(np.asarray(groups), name="groups")).codes
 
 
-def _split(cv: Any, observed: Observed, groups: Integers | None, seed: int) -> Folds:
+def split_rows(cv: Any, observed: Observed, groups: Integers | None, seed: int) -> Folds:
     n_rows, rng = len(observed.values), np.random.default_rng(seed)
     target = observed.values if observed.events is None else observed.events
     if isinstance(cv, Integral):

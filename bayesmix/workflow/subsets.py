@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Integers, Seed
-from bayesmix.checks.folds import Folds, _labels, _split, cross_validate
+from bayesmix.checks.folds import Folds, cross_validate, group_codes, split_rows
 from bayesmix.checks.validation import CrossValidation
 from bayesmix.data.formula import term_label
 from bayesmix.data.frames import listing
@@ -125,9 +125,9 @@ def compare_random(
         raise InputError(
             f"{len(terms)} factors make {2 ** len(terms):,} models. Name at most {_MOST_FACTORS}."
         )
-    labels = _labels(model, observed, groups)
+    labels = group_codes(model, observed, groups)
     # Split once: a shuffling splitter without a seed would give each model other folds.
-    folds = _split(cv, observed, labels, seed)
+    folds = split_rows(cv, observed, labels, seed)
     assess = partial(_assess, folds, method, threshold, seed, options)
     tasks = {
         " + ".join(map(term_label, subset)) or _NONE: partial(
