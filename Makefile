@@ -6,13 +6,14 @@ VENV ?= .venv
 MODEL ?= models/cbpp.toml
 PYTEST_ARGS ?= -n auto --maxprocesses 4 --dist loadfile
 BENCH_ARGS ?=
+CASE_ARGS ?=
 
 BIN := $(VENV)/bin
 # An environment is rebuilt when PYTHON names another version than it was made with.
 VERSION := $(shell "$(PYTHON)" -c "import sys; print('%d.%d' % sys.version_info[:2])")
 CREATED := $(VENV)/.python-$(VERSION)
 
-.PHONY: demo test lint bench bench-survival scaling setup
+.PHONY: demo test lint case-studies bench bench-survival scaling setup
 
 demo: $(VENV)/.installed-examples
 	$(BIN)/bayesmix run $(MODEL) --out output/demo
@@ -25,6 +26,12 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+# The notebooks get an installed copy of the package, as a user has, and not the checkout.
+case-studies: $(VENV)/.installed-notebooks
+	rm -rf $(VENV)/package
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --target $(VENV)/package .
+	PYTHONPATH="$(abspath $(VENV)/package)" $(BIN)/python case_studies/run.py $(CASE_ARGS)
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.compare $(BENCH_ARGS)
