@@ -117,7 +117,7 @@ class ConditionalDensity:
         return (above - below) / (2 * step)
 
     def _plan_hessian(self, given: Given) -> HessianPlan:
-        """Read the zeros off one Hessian. A zero mistaken here costs speed, not exactness."""
+        """Read the zeros off one Hessian. The plan notices any that do not last."""
 
         def nudge(values: np.ndarray) -> np.ndarray:
             # Initial values are often zero, which would hide products of variables.

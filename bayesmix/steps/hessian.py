@@ -17,8 +17,12 @@ class HessianPlan:
     """
 
     def __init__(self, nonzero: NDArray[np.bool_]) -> None:
+        self._arrange(nonzero)
+
+    def _arrange(self, nonzero: NDArray[np.bool_]) -> None:
         size = len(nonzero)
         pattern = nonzero | nonzero.T | np.eye(size, dtype=bool)
+        self._pattern, self._dense = pattern.copy(), bool(pattern.all())
         crowded = pattern.sum(axis=0) > 2 * np.sqrt(size)
         self._crowded: list[int] = np.flatnonzero(crowded).tolist()
         pattern[crowded] = False
@@ -37,7 +41,17 @@ class HessianPlan:
 
     def evaluate(self, product: Callable[[Floats], Floats]) -> Floats:
         """Assemble the matrix whose product with a vector is `product`."""
+        hessian = self._assemble(product)
+        if self._dense:
+            return hessian
+        # A zero may hold only for some values of the other variables, such as cluster labels.
+        probe = 2 + np.cos(np.arange(self._size))
+        if (abs(hessian @ probe - product(probe)) > 1e-4 * (abs(hessian) @ probe)).any():
+            hessian = np.array([product(unit) for unit in np.eye(self._size)])
+            self._arrange(self._pattern | (hessian != 0))
+        return hessian
 
+    def _assemble(self, product: Callable[[Floats], Floats]) -> Floats:
         def sum_of_columns(columns: list[int]) -> Floats:
             direction = np.zeros(self._size)
             direction[columns] = 1.0

@@ -94,4 +94,11 @@ def test_hessian_is_recovered_whatever_its_pattern(density):
 
     np.testing.assert_allclose(HessianPlan(matrix != 0).evaluate(product), matrix)
     if density == 0:
-        assert len(products) == 3
+        assert len(products) == 4
+
+
+def test_a_zero_that_held_only_at_the_start_is_noticed():
+    # As when every label starts at 0, so that a second cluster's rate touches nothing.
+    plan, matrix = HessianPlan(np.eye(3, dtype=bool)), np.array([[4.0, 1, 0], [1, 2, 0], [0, 0, 3]])
+    for _ in range(2):
+        np.testing.assert_array_equal(plan.evaluate(lambda direction: matrix @ direction), matrix)
