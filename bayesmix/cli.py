@@ -27,6 +27,9 @@ Chains = Annotated[int | None, Option(min=1, help="Number of chains (4).")]
 Cores = Annotated[int | None, Option(min=1, help="Chains run at once.")]
 Sampler = Annotated[str | None, Option(help="auto, or nuts to force NUTS.")]
 Thin = Annotated[int | None, Option(min=1, help="Store group effects at every n-th draw.")]
+Checkpoint = Annotated[
+    Path | None, Option(help="Save the draws so far to this file, and go on from it if it exists.")
+]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 Encoding = Annotated[str | None, Option(help="Of the data file, such as cp1252.")]
 Separator = Annotated[str | None, Option(help="Between the data file's columns.")]
@@ -81,6 +84,7 @@ def fit(
     cores: Cores = None,
     sampler: Sampler = None,
     thin_effects: Thin = None,
+    checkpoint: Checkpoint = None,
     encoding: Encoding = None,
     separator: Separator = None,
     decimal: Decimal = None,
@@ -96,7 +100,7 @@ def fit(
     reading |= _given(header_row=header_row, missing_values=missing_values or None)
     arguments = _given(formula=formula, family=family, link=link, missing=missing, event=event)
     options = _given(seed=seed, draws=draws, tune=tune, chains=chains, cores=cores)
-    options |= _given(sampler=sampler, thin_effects=thin_effects)
+    options |= _given(sampler=sampler, thin_effects=thin_effects, checkpoint=checkpoint)
     with commands.plain_messages():
         arguments |= _given(priors=commands.parse_priors(prior or []), categories=category or None)
         commands.fit_table(data, reading, arguments, options, out, progress=not quiet)
@@ -113,13 +117,14 @@ def run(
     cores: Cores = None,
     sampler: Sampler = None,
     thin_effects: Thin = None,
+    checkpoint: Checkpoint = None,
     quiet: Quiet = False,
 ) -> None:
     """Fit the model in a model file. Options override its [fit] table."""
     from bayesmix import commands
 
     options = _given(seed=seed, draws=draws, tune=tune, chains=chains, cores=cores)
-    options |= _given(sampler=sampler, thin_effects=thin_effects)
+    options |= _given(sampler=sampler, thin_effects=thin_effects, checkpoint=checkpoint)
     with commands.plain_messages():
         commands.run_model_file(model_file, options, out, progress=not quiet)
 

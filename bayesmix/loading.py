@@ -5,8 +5,6 @@ from importlib import import_module
 from os import PathLike
 from typing import Any
 
-import numpy as np
-
 from bayesmix.errors import InputError, collecting_warnings
 from bayesmix.results.fit import Fit
 from bayesmix.results.storage import read_fit
@@ -39,7 +37,7 @@ def load(
             "Install a newer release."
         )
     arguments = dict(stored.specification)
-    fingerprint = arguments.pop("fingerprint", None)
+    arguments.pop("fingerprint", None)
     if needed := arguments.get("functions"):
         if absent := [str(name) for name in needed if name not in (functions or {})]:
             raise InputError(
@@ -55,7 +53,7 @@ def load(
             model = model_class(data=stored.data, **arguments)
     except (InputError, TypeError) as error:
         raise InputError(f"The model in {path} cannot be rebuilt: {error}") from error
-    if needed and not np.allclose(model.fingerprint(), fingerprint, rtol=1e-7, atol=1e-12):
+    if needed and not stored.has_functions_of(model):
         raise InputError(f"The functions given are not those with which {path} was fitted.")
     if not stored.matches(model):
         version = stored.idata.attrs.get("inference_library_version")

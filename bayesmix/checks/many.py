@@ -1,6 +1,7 @@
 """Many fits of one kind, through joblib: by subgroup, by chain, and in simulation studies."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,9 +13,11 @@ from bayesmix.data.factors import as_factor
 from bayesmix.data.frames import describe_rows, select_columns
 from bayesmix.errors import ConvergenceWarning, InputError, collecting_warnings, warn
 from bayesmix.results.fit import Fit
-from bayesmix.results.joining import join_fits
+from bayesmix.results.fitting import as_sampled, finish_fit
 from bayesmix.results.protocol import Model, as_model
+from bayesmix.steps.joining import join_runs
 from bayesmix.steps.options import recorded_seed, require_count
+from bayesmix.steps.sampled import Sampled
 from bayesmix.steps.tasks import Outcomes, run_tasks
 
 Result = TypeVar("Result")
@@ -103,17 +106,18 @@ def fit_chains(
     notes = [
         f"Chain {chain} failed and is left out. {text}" for chain, text in outcomes.failures.items()
     ]
-    return join_fits(model, list(outcomes.results.values()), "chain", seed, notes)
+    joined = join_runs(list(outcomes.results.values()), "chain")
+    return finish_fit(model, replace(joined, notes=[*joined.notes, *notes]), seed)
 
 
-def _one_chain(model: Model, options: Mapping[str, Any], seed: list[int]) -> Any:
+def _one_chain(model: Model, options: Mapping[str, Any], seed: list[int]) -> Sampled:
     with collecting_warnings() as warnings:
         fit = model.fit(**options, chains=1, seed=np.random.default_rng(seed), progress=False)
     for text, kind in warnings:
         # Convergence is judged on all chains together.
         if kind is not ConvergenceWarning:
             warn(text, kind)
-    return fit.idata
+    return as_sampled(fit.idata)
 
 
 def simulation_study(

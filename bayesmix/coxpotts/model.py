@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import asdict, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -22,10 +22,11 @@ from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.study import patients, read_study
 from bayesmix.errors import InputError, warn
 from bayesmix.results.display import Displayed
-from bayesmix.results.fit import finish_fit
+from bayesmix.results.fitting import Checkpoint, fit_model
 from bayesmix.results.prediction import simulate_responses
 from bayesmix.results.protocol import Description, Effects, EffectVariable, Observed, Section
 from bayesmix.steps.options import SamplingOptions, recorded_seed, require_count
+from bayesmix.steps.sampled import Sampled
 
 _MOST_STORED_LABELS = 100_000_000
 
@@ -152,6 +153,8 @@ class CoxPotts(Displayed):
         progress: bool = True,
         *,
         thin_effects: int | None = None,
+        checkpoint: Checkpoint = None,
+        checkpoint_every: float = 60.0,
     ) -> CoxPottsFit:
         """Draw from the posterior. The arguments are those of `GLMM.fit`.
 
@@ -161,27 +164,17 @@ class CoxPotts(Displayed):
         With bonds, `sampler` is "local", which is exact and the default, or "published",
         which is approximate.
         """
-        engine = self._engine
-        if isinstance(engine, BondEngine):
-            engine, sampler = engine.with_sampler(sampler), "auto"
-        elif sampler in ("local", "published"):
-            raise InputError(f'sampler="{sampler}" needs partition="bonds".')
-        if sampler == "nuts":
-            raise InputError('NUTS cannot move cluster labels. Leave sampler="auto".')
-        options = SamplingOptions(draws, tune, chains, cores, sampler, progress)
-        n_rows, notes = len(self._study.order), []
+        options = SamplingOptions(
+            draws, tune, chains, cores, sampler, progress, checkpoint_every=checkpoint_every
+        )
         if thin_effects is None:
-            thin_effects = -(-int(chains) * int(draws) * n_rows // _MOST_STORED_LABELS)
-            if thin_effects > 1:
-                notes.append(f"To save memory, clusters are stored at one draw in {thin_effects}.")
+            thin_effects = self._least_thinning(options)
         options = replace(options, thin_effects=thin_effects)
-        options.check_size(self._study.cohort.n_parameters * 16, n_rows)
-        seed = recorded_seed(seed)
-        for caution in self.describe().cautions:
-            warn(caution)
-        sampled = engine.sample(options, np.random.default_rng(seed))
-        sampled = replace(sampled, notes=[*sampled.notes, *notes])
-        return finish_fit(self, sampled, seed, self.fit_class)
+        return cast(CoxPottsFit, fit_model(self, options, seed, checkpoint))
+
+    def _least_thinning(self, options: SamplingOptions) -> int:
+        labels = int(options.chains) * int(options.draws) * len(self._study.order)
+        return -(-labels // _MOST_STORED_LABELS)
 
     def prior_predictive(self, draws: int = 1000, seed: Seed = None) -> xr.DataArray:
         """Simulate event times from the priors alone, as (chain, draw, row)."""
@@ -204,6 +197,18 @@ class CoxPotts(Displayed):
         return CoxPotts(data=data, **self._specification | self._stated)
 
     # The rest is `results.protocol.Model`.
+
+    def sample_posterior(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
+        if options.sampler == "nuts":
+            raise InputError('NUTS cannot move cluster labels. Leave sampler="auto".')
+        options.check_size(self._study.cohort.n_parameters * 16, len(self._study.order))
+        for caution in self.describe().cautions:
+            warn(caution)
+        sampled = self._engine.sample(options, rng)
+        if self._least_thinning(options) >= (step := options.thin_effects) > 1:
+            note = f"To save memory, clusters are stored at one draw in {step}."
+            return replace(sampled, notes=[*sampled.notes, note])
+        return sampled
 
     def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
         """One chain, run without the outcomes."""

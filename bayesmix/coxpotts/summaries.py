@@ -9,6 +9,7 @@ import xarray as xr
 from bayesmix.arrays import Floats
 from bayesmix.coxpotts.cohort import Cohort
 from bayesmix.coxpotts.laws import LABELS, THETA
+from bayesmix.steps.options import SamplingOptions
 
 _DIMENSIONS = {
     "intercept": "interval",
@@ -60,13 +61,13 @@ def summary_dataset(
 
 
 def with_clusters(
-    summary: xr.Dataset, labels: np.ndarray, theta: Floats, thinning: int
+    summary: xr.Dataset, labels: np.ndarray, theta: Floats, options: SamplingOptions
 ) -> tuple[xr.Dataset, xr.Dataset | None]:
     """`Sampled.posterior` and `Sampled.thinned`, from the clusters at every k-th draw."""
-    full = summary.isel(draw=slice(None, None, thinning)).assign(
+    full = summary.isel(draw=options.effect_draws).assign(
         {
             LABELS: (("chain", "draw", "patient"), labels),
             THETA: (("chain", "draw", "colour", "parameter"), theta),
         }
     )
-    return (full, None) if thinning == 1 else (summary, full)
+    return (full, None) if options.thin_effects == 1 else (summary, full)

@@ -17,7 +17,8 @@ from bayesmix.mixed import sampling
 from bayesmix.mixed.prediction import Predictions, covariance_roots
 from bayesmix.mixed.structure import Parts
 from bayesmix.results.display import Displayed
-from bayesmix.results.fit import SomeFit, finish_fit
+from bayesmix.results.fit import SomeFit
+from bayesmix.results.fitting import Checkpoint, fit_model
 from bayesmix.results.prediction import simulate_responses
 from bayesmix.results.protocol import Effects, EffectVariable, Observed
 from bayesmix.steps.options import SamplingOptions, recorded_seed, require_count
@@ -62,6 +63,8 @@ class GroupedModel(Displayed, Generic[SomeFit]):
         *,
         store_effects: bool = True,
         thin_effects: int = 1,
+        checkpoint: Checkpoint = None,
+        checkpoint_every: float = 60.0,
     ) -> SomeFit:
         """Draw from the exact posterior.
 
@@ -78,20 +81,26 @@ class GroupedModel(Displayed, Generic[SomeFit]):
             Show a progress bar when sampling takes long.
         store_effects, thin_effects : bool, int
             Save memory by storing the group effects at no draws, or at every k-th.
+        checkpoint : path, optional
+            A file to which the draws so far are saved, about every `checkpoint_every` seconds
+            and at the end. If it exists, the fit goes on from it.
         """
+        sizes = draws, tune, chains, cores
         options = SamplingOptions(
-            draws, tune, chains, cores, sampler, progress, store_effects, thin_effects
+            *sizes, sampler, progress, store_effects, thin_effects, checkpoint_every
         )
+        return cast(SomeFit, fit_model(cast("Model", self), options, seed, checkpoint))
+
+    def sample_posterior(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
         model = cast("Model", self)
+        options.require_sampler(("auto", "laplace", "nuts"))
         options.check_size(
             sum(map(len, model.parameters.values())),
             sum(len(term.levels) * len(term.terms) for term in model.effect_variables),
         )
-        seed = recorded_seed(seed)
         for caution in self._cautions:
             warn(caution)
-        sampled = self._sample(options, np.random.default_rng(seed))
-        return finish_fit(model, sampled, seed, self.fit_class)
+        return self._sample(options, rng)
 
     def prior_predictive(self, draws: int = 1000, seed: Seed = None) -> xr.DataArray:
         """Simulate the response from the priors alone, as (chain, draw, row)."""

@@ -1,7 +1,7 @@
 """Draws from a mixed model's prior and posterior."""
 
-import time
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -14,31 +14,29 @@ from bayesmix.mixed.compiled import latent_model, name_draws, parameter_runs, sc
 from bayesmix.mixed.prediction import covariance_roots, flat
 from bayesmix.mixed.structure import Parts
 from bayesmix.steps.options import SamplingOptions
-from bayesmix.steps.protocol import STATISTICS
-from bayesmix.steps.running import sample_latent
+from bayesmix.steps.running import Draws, sample_latent
 from bayesmix.steps.sampled import Sampled
 from bayesmix.steps.target import Target
 
 
 def sample_compiled(parts: Parts, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
     """Run the Laplace-proposal kernel. Raises `UnsupportedError` before any sampling."""
-    began = time.perf_counter()
     target = Target(latent_model(parts))
-    draws = sample_latent(target, options, rng)
-    seconds = time.perf_counter() - began
+    return sample_latent(target, options, rng, partial(_label, parts, target))
+
+
+def _label(
+    parts: Parts, target: Target, draws: Draws, options: SamplingOptions
+) -> tuple[xr.Dataset, xr.Dataset | None]:
     named = name_draws(parts, parameter_runs(parts), draws.coefficients, draws.parameters)
     kept = {name: values[:, options.effect_draws] for name, values in named.items()}
     effects, thinned = [], None
     if options.store_effects:
         effects = [*target.split_effects(draws.effects), *scale_effects(parts, kept)]
     if effects and options.thin_effects > 1:
-        numbers = np.arange(options.draws)[options.effect_draws]
+        numbers = np.array(options.stored)
         thinned, effects = parts.dataset(kept, effects).assign_coords(draw=numbers), []
-    statistics: dict[str, tuple[tuple[str, str], np.ndarray]] = {
-        name: (("chain", "draw"), draws.statistics[..., j]) for j, name in enumerate(STATISTICS)
-    }
-    posterior = parts.dataset(named, effects)
-    return Sampled(posterior, thinned, xr.Dataset(statistics), "laplace", draws.tune, seconds)
+    return parts.dataset(named, effects), thinned
 
 
 def sample_with_nuts(parts: Parts, options: SamplingOptions, rng: np.random.Generator) -> Sampled:

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import astuple
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -15,9 +16,10 @@ from bayesmix.nlmm.newton import invert, root_change
 from bayesmix.nlmm.parameters import TRANSFORMS
 from bayesmix.nlmm.priors import Priors, from_free, to_free
 from bayesmix.nlmm.structure import CENTRED, Population, Structure
+from bayesmix.steps.continuing import draw_on, pack, unpack
 from bayesmix.steps.options import SamplingOptions
 from bayesmix.steps.prior_table import kernel_law
-from bayesmix.steps.sampled import Sampled
+from bayesmix.steps.sampled import Sampled, named_statistics
 from bayesmix.steps.threads import Runner, running
 
 _WARM_UP = 300
@@ -27,12 +29,12 @@ _STATISTICS = ("acceptance_rate", "variance_acceptance_rate")
 
 
 class _Chain:
-    """A `steps.threads.Advancing`."""
+    """A `steps.continuing.Resumable`."""
 
     def __init__(
         self, target: kernel.Target, guide: kernel.Guide, rng: np.random.Generator
     ) -> None:
-        self.target, self.guide, self._rng = target, guide, rng
+        self.target, self.guide, self.rng = target, guide, rng
         self.position, self.residuals = np.zeros(len(guide.centre)), np.zeros_like(guide.slope)
         self.step, self._rounds = np.array([0.5]), int(np.clip(len(self.position), 6, 20))
         self.width = 2 + self.position.size + self.residuals.size
@@ -40,8 +42,19 @@ class _Chain:
     def advance(self, n_draws: int, gain: float) -> Floats:
         draws = np.empty((n_draws, self.width))
         state = self.position, self.residuals, self.step
-        kernel.advance(self.target, self.guide, *state, self._rounds, gain, draws, self._rng)
+        kernel.advance(self.target, self.guide, *state, self._rounds, gain, draws, self.rng)
         return draws
+
+    def state(self) -> Floats:
+        """With the proposals, which give the position and the residuals their meaning."""
+        return pack(np.array(self._rounds), self.position, self.residuals, self.step, *self.guide)
+
+    def restore(self, state: Floats) -> bool:
+        if not (np.isfinite(state).all() and 1 <= state[0] <= 20 * _MOST_LENGTHENING):
+            return False
+        self.guide, self._rounds = kernel.Guide(*map(np.empty_like, self.guide)), int(state[0])
+        unpack(state[1:], self.position, self.residuals, self.step, *self.guide)
+        return True
 
     def lengthen(self) -> None:
         """Where the stand-ins are poor the steps are short, so make each draw from more."""
@@ -149,31 +162,34 @@ def sample_compiled(
     for chain in chains:
         scattered = priors.inside(centre + guide.spread @ rng.standard_normal(len(centre)))
         chain.position = np.linalg.solve(guide.spread, scattered - centre)
-    stored = np.arange(options.draws)[options.effect_draws]
-    leading = np.empty((options.chains, options.draws, 2 + len(centre)))
-    effects = np.empty((options.chains, len(stored), *guide.slope.shape))
+    with running(options, tune) as runner:
+        _warm_up(structure, runner, chains, tune, rng)
+        stretch = partial(_draw, structure, runner, chains, tune)
+        return draw_on(runner, chains, options, stretch, began)
+
+
+def _draw(
+    structure: Structure, runner: Runner, chains: list[_Chain], tune: int, options: SamplingOptions
+) -> Sampled:
+    stored, shape = np.array(options.stored), chains[0].residuals.shape
+    leading = np.empty((options.chains, options.draws, 2 + len(chains[0].position)))
+    effects = np.empty((options.chains, len(stored), *shape))
 
     def keep(chain: int, first: int, draws: Floats) -> None:
         leading[chain, first : first + len(draws)] = draws[:, : leading.shape[2]]
         places, wanted = options.stored_among(first, len(draws))
-        effects[chain, places] = draws[wanted, leading.shape[2] :].reshape(-1, *guide.slope.shape)
+        effects[chain, places] = draws[wanted, leading.shape[2] :].reshape(-1, *shape)
 
-    with running(options, tune) as runner:
-        _warm_up(structure, runner, chains, tune, rng)
-        runner.run(chains, options.draws, 0.0, keep)
+    runner.run(chains, options.draws, 0.0, keep)
     if not np.isfinite(leading).all():
         raise InputError("The posterior is not finite near the estimate. Check the priors.")
     free, thinned = leading[..., 2:], None
     whole = options.store_effects and options.thin_effects == 1
     posterior = structure.dataset(from_free(structure, free), effects if whole else None)
     if options.store_effects and not whole:
-        thinned = structure.dataset(from_free(structure, free[:, stored]), effects).assign_coords(
-            draw=stored
-        )
-    statistics = xr.Dataset(
-        {name: (("chain", "draw"), leading[..., j]) for j, name in enumerate(_STATISTICS)}
-    )
-    return Sampled(posterior, thinned, statistics, "laplace", tune, time.perf_counter() - began)
+        population = from_free(structure, free[:, stored])
+        thinned = structure.dataset(population, effects).assign_coords(draw=stored)
+    return Sampled(posterior, thinned, named_statistics(_STATISTICS, leading), "laplace", tune)
 
 
 def sample_with_nuts(

@@ -1,23 +1,18 @@
 """`Fit`: a model with its posterior draws, and the way in to everything computed from them."""
 
 import json
-import platform
-import sys
 from dataclasses import replace
-from datetime import UTC, datetime
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmix import __version__
 from bayesmix.arrays import Seed
 from bayesmix.checks.refits import Refits
-from bayesmix.errors import ConvergenceWarning, warn
 from bayesmix.results import display, prediction
 from bayesmix.results.diagnostics import Diagnostics, diagnose
 from bayesmix.results.draws import (
@@ -31,10 +26,8 @@ from bayesmix.results.draws import (
 )
 from bayesmix.results.effect_methods import EffectMethods
 from bayesmix.results.protocol import Description, Effects, Model
-from bayesmix.steps.sampled import Sampled
 
 THINNED = "posterior_thinned"
-_LIBRARIES = ("bayesmix", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie")
 
 
 class Fit(EffectMethods):
@@ -203,6 +196,16 @@ class Fit(EffectMethods):
 
         return power_scaling(self.model, self.prediction_draws, progress)
 
+    def extend(self, draws: int, *, cores: int | None = None, progress: bool = True) -> Self:
+        """Return a longer fit, in which each chain goes on for `draws` more. This one is unchanged.
+
+        It is the fit that the same seed gives with that many draws in all, up to rounding.
+        Warm-up is repeated to recover the tuning. NUTS cannot go on, and starts again.
+        """
+        from bayesmix.results.fitting import extend_fit
+
+        return cast(Self, extend_fit(self, draws, cores, progress))
+
     def report(
         self, path: str | PathLike[str], seed: Seed = None, *, progress: bool = True
     ) -> Path:
@@ -235,51 +238,3 @@ class Fit(EffectMethods):
 
 
 SomeFit = TypeVar("SomeFit", bound=Fit)
-
-
-def finish_fit(model: Model, sampled: Sampled, seed: int, fit_class: type[SomeFit]) -> SomeFit:
-    """Assemble a sampler's output into a fit, and warn if it has not converged."""
-    provenance = {
-        "created_at": datetime.now(UTC).isoformat(timespec="seconds"),
-        "inference_library": "bayesmix",
-        "inference_library_version": __version__,
-        "sampling_time": float(sampled.seconds),
-        "tuning_steps": int(sampled.tune),
-    }
-    observed = model.observed()
-    groups = {"posterior": sampled.posterior, "sample_stats": sampled.statistics}
-    if sampled.thinned is not None:
-        groups[THINNED] = sampled.thinned
-    children = {
-        name: xr.DataTree(_numbered(group).assign_attrs(provenance))
-        for name, group in groups.items()
-    }
-    response = ("row", observed.values, {"long_name": observed.name})
-    children["observed_data"] = xr.DataTree(xr.Dataset({prediction.RESPONSE: response}))
-    idata = xr.DataTree(children=children)
-    idata.attrs = provenance | {
-        "sampler": sampled.sampler,
-        # As text, because a seed may be wider than any netCDF integer.
-        "seed": str(seed),
-        "notes": json.dumps(list(sampled.notes)),
-        "versions": json.dumps(_versions()),
-    }
-    fit = fit_class(model, idata)
-    if problems := fit.diagnostics.problems():
-        warn(" ".join(problems), ConvergenceWarning)
-    return fit
-
-
-def _numbered(group: xr.Dataset) -> xr.Dataset:
-    """Add the chain and draw coordinates that ArviZ expects, where they are missing."""
-    missing = [
-        name for name in ("chain", "draw") if name in group.dims and name not in group.coords
-    ]
-    return group.assign_coords({name: np.arange(group.sizes[name]) for name in missing})
-
-
-def _versions() -> dict[str, str]:
-    """Name the versions in use. Asking loaded modules is far quicker than package metadata."""
-    loaded = {name: getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES}
-    known = {name: str(version) for name, version in loaded.items() if version}
-    return {"Python": platform.python_version(), **known}

@@ -14,6 +14,8 @@ import xarray as xr
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.errors import InputError
+from bayesmix.steps.options import SamplingOptions
+from bayesmix.steps.sampled import Sampled
 
 Kind = Literal["continuous", "count", "binary", "binomial", "ordinal", "survival"]
 Effects = Literal["include", "zero", "average"]
@@ -127,6 +129,10 @@ class Model(Protocol):
     """Names the class in saved files."""
 
     @property
+    def fit_class(self) -> Any:
+        """`Fit`, or a subclass with this model's own results."""
+
+    @property
     def data(self) -> pd.DataFrame:
         """The columns that the model uses, with any rows that it went on to drop."""
 
@@ -174,6 +180,9 @@ class Model(Protocol):
         """Of each draw, up to a constant. The group effects' own distribution is left out."""
 
     def fit(self, *arguments: Any, **options: Any) -> Any: ...
+
+    def sample_posterior(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
+        """Check the options against the model, repeat its cautions, and run its sampler."""
 
     def with_data(self, data: Any) -> "Model":
         """The model as the user stated it, with all that it learns from data learnt again."""

@@ -37,6 +37,24 @@ class StoredFit:
     labels: dict[str, Any]
     idata: xr.DataTree
 
+    def differences(self, model: Model) -> list[str]:
+        """Say in what the stored model and data are not these."""
+        if self.kind != model.kind:
+            return ["another kind of model"]
+        own, saved = json.loads(json.dumps(_specification(model))), self.specification
+        names = [name for name in own | saved if own.get(name) != saved.get(name)]
+        found = [f"another {name}=" for name in names if name != "fingerprint"]
+        if names == ["fingerprint"] and not self.has_functions_of(model):
+            found.append("other Python functions")
+        if not self.data.reset_index(drop=True).equals(model.data.reset_index(drop=True)):
+            found.append("other data")
+        return found or ([] if self.matches(model) else ["other labels"])
+
+    def has_functions_of(self, model: Model) -> bool:
+        """Tell whether the model's Python functions give the values that were saved."""
+        saved = self.specification.get("fingerprint", np.nan)
+        return np.allclose(model.fingerprint(), saved, rtol=1e-7, atol=1e-12)
+
     def matches(self, model: Model) -> bool:
         """Tell whether a rebuilt model gives the draws the meaning that they were saved with."""
         shapes = {name: (len(labels),) for name, labels in model.parameters.items() if len(labels)}
@@ -64,13 +82,9 @@ def write_fit(model: Model, idata: xr.DataTree, path: str | PathLike[str]) -> Pa
     target = writable_path(path)
     groups = {node.path: node.to_dataset(inherit=False).drop_encoding() for node in idata.subtree}
     groups["/"] = groups["/"].assign_attrs({_VERSION: FORMAT_VERSION})
-    specification = model.specification()
-    if "functions" in specification:
-        specification["functions"] = list(specification["functions"])
-        specification["fingerprint"] = model.fingerprint().tolist()
     groups[f"/{_MODEL}"] = encode_table(model.data).assign_attrs(
         kind=model.kind,
-        specification=json.dumps(specification),
+        specification=json.dumps(_specification(model)),
         labels=json.dumps(_labels(model)),
     )
     # Checksums turn silent damage to the numbers into an error on loading.
@@ -146,6 +160,14 @@ def _read(source: Path) -> StoredFit:
         labels=json.loads(stored.attrs["labels"]),
         idata=xr.DataTree.from_dict(groups),
     )
+
+
+def _specification(model: Model) -> dict[str, Any]:
+    specification = model.specification()
+    if "functions" in specification:
+        specification["functions"] = list(specification["functions"])
+        specification["fingerprint"] = model.fingerprint().tolist()
+    return specification
 
 
 def _labels(model: Model) -> dict[str, Any]:

@@ -97,6 +97,17 @@ class Chain:
         self.point.unknowns[:] = unknowns
         self._start = moves.FROM_UNKNOWNS
 
+    def state(self) -> Floats:
+        """See `continuing.Resumable`. It does not depend on the tuning."""
+        probe = np.mean(np.square(self.predictor()))
+        return np.concatenate([self.free, self.point.unknowns, [probe]])
+
+    def restore(self, state: Floats) -> bool:
+        k = self.target.n_parameters
+        self.set_state(state[:k], state[k:-1])
+        # Another SciPy may order the unknowns differently, which the predictor would show.
+        return np.allclose(self.state(), state, rtol=1e-6) and math.isfinite(self.log_density())
+
     def scatter(self) -> None:
         """Start from a draw of the approximation, or nearer its centre if that is absurd."""
         self.set_position(np.zeros_like(self.point.position))

@@ -10,6 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from bayesmix.compat import as_datatree
+from bayesmix.errors import warn
 from bayesmix.steps.options import SamplingOptions
 from bayesmix.steps.sampled import Sampled
 
@@ -25,6 +26,10 @@ def sample_model(
     start: Mapping[str, Any] | None = None,
 ) -> Sampled:
     """Keep `parameters` at every draw, and `effects` as the options say."""
+    if options.earlier is not None:
+        warn("NUTS cannot go on from where it stopped, so the whole fit is sampled again.")
+    if options.checkpoint is not None:
+        warn("NUTS cannot stop and go on, so its checkpoint is written only when it ends.")
     began, tune = time.perf_counter(), _WARM_UP if options.tune is None else options.tune
     effects = effects if options.store_effects else []
     posterior, statistics = sample_nuts(

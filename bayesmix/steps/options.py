@@ -3,18 +3,21 @@
 import math
 import os
 from bisect import bisect_left
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayesmix.arrays import Integers, Seed
 from bayesmix.errors import InputError
 
+if TYPE_CHECKING:
+    from bayesmix.steps.sampled import Sampled
+
 MOST_STORED_VALUES = 4_000_000_000
-_SAMPLERS = ("auto", "laplace", "nuts")
 
 
 def require_count(name: str, value: object, least: int) -> None:
@@ -60,6 +63,13 @@ class SamplingOptions:
     progress: bool = True
     store_effects: bool = True
     thin_effects: int = 1
+    checkpoint_every: float = 60.0
+    checkpoint: "Callable[[Sampled], None] | None" = None
+    """Takes the run so far, about every `checkpoint_every` seconds."""
+    earlier: "Sampled | None" = None
+    """A run to go on from. `draws` counts its draws too."""
+    first: int = 0
+    """In one stretch of a run, how many draws came before."""
 
     def __post_init__(self) -> None:
         for name in ("draws", "chains", "thin_effects"):
@@ -68,9 +78,22 @@ class SamplingOptions:
             require_count("tune", self.tune, 0)
         if self.cores is not None:
             require_count("cores", self.cores, 1)
-        if self.sampler not in _SAMPLERS:
-            choices = ", ".join(map(repr, _SAMPLERS))
-            raise InputError(f"sampler must be one of {choices}, not {self.sampler!r}.")
+        positive_number("checkpoint_every", self.checkpoint_every)
+
+    def require_sampler(self, choices: Sequence[str]) -> None:
+        if self.sampler not in choices:
+            names = ", ".join(map(repr, choices))
+            raise InputError(f"sampler must be one of {names}, not {self.sampler!r}.")
+
+    def recorded(self) -> dict[str, Any]:
+        """The options that a continued run must share with the earlier one."""
+        return {
+            "tune": None if self.tune is None else int(self.tune),
+            "chains": int(self.chains),
+            "sampler": self.sampler,
+            "store_effects": bool(self.store_effects),
+            "thin_effects": int(self.thin_effects),
+        }
 
     @property
     def workers(self) -> int:
@@ -80,17 +103,23 @@ class SamplingOptions:
     @property
     def effect_draws(self) -> slice:
         """The draws at which group effects are stored."""
-        return slice(None, None, self.thin_effects) if self.store_effects else slice(0)
+        step = self.thin_effects
+        return slice(-self.first % step, None, step) if self.store_effects else slice(0)
+
+    @property
+    def stored(self) -> range:
+        """Their numbers."""
+        return range(self.draws)[self.effect_draws]
 
     def stored_among(self, first: int, count: int) -> tuple[slice, Integers]:
         """For a batch of draws: where its stored ones go, and their positions in the batch."""
-        stored = range(self.draws)[self.effect_draws]
+        stored = self.stored
         places = slice(bisect_left(stored, first), bisect_left(stored, first + count))
         return places, np.array(stored[places], np.int64) - first
 
     def check_size(self, n_parameters: int, n_effects: int) -> None:
         """Refuse a fit that could not be held, before allocating it."""
-        with_effects = len(range(self.draws)[self.effect_draws])
+        with_effects = len(self.stored)
         size = int(self.chains) * (int(self.draws) * n_parameters + with_effects * n_effects)
         if size > MOST_STORED_VALUES:
             raise InputError(

@@ -1,15 +1,20 @@
 """A whole run of the compiled sampler: warm-up shared between chains, then the draws."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from bayesmix.arrays import Floats
 from bayesmix.steps import tuning
 from bayesmix.steps.chain import N_STATISTICS, Chain
+from bayesmix.steps.continuing import draw_on
 from bayesmix.steps.laplace import laplace_approximation
 from bayesmix.steps.options import SamplingOptions
+from bayesmix.steps.protocol import STATISTICS
+from bayesmix.steps.sampled import Sampled, named_statistics
 from bayesmix.steps.target import Target
 from bayesmix.steps.threads import Runner, running
 
@@ -25,7 +30,10 @@ class Draws:
     coefficients: Floats
     effects: np.ndarray
     """Only at the draws whose effects are stored; single precision when very many."""
-    tune: int
+
+
+Labeller = Callable[[Draws, SamplingOptions], tuple[xr.Dataset, xr.Dataset | None]]
+"""Gives `Sampled.posterior` and `Sampled.thinned`."""
 
 
 def _warm_up(runner: Runner, chains: Sequence[Chain], length: int) -> None:
@@ -39,19 +47,15 @@ def _warm_up(runner: Runner, chains: Sequence[Chain], length: int) -> None:
     tuning.refit(chains, np.array([np.vstack(piece) for piece in pieces]))
 
 
-def sample_latent(target: Target, options: SamplingOptions, rng: np.random.Generator) -> Draws:
-    """Warm the chains up together, freeze the tuning, and draw from the exact posterior."""
-    tune = tuning.default_warm_up(options.chains) if options.tune is None else options.tune
+def _draw(runner: Runner, chains: Sequence[Chain], options: SamplingOptions, large: bool) -> Draws:
+    target = chains[0].target
     k, shape = target.n_parameters, (options.chains, options.draws)
-    stored = np.arange(options.draws)[options.effect_draws]
-    effect_shape = (options.chains, len(stored), target.n_effects)
-    large = np.prod(effect_shape) >= _SINGLE_PRECISION_FROM
+    effect_shape = options.chains, len(options.stored), target.n_effects
     result = Draws(
         statistics=np.empty((*shape, N_STATISTICS)),
         parameters=np.empty((*shape, k)),
         coefficients=np.empty((*shape, target.n_coefficients)),
         effects=np.empty(effect_shape, np.float32 if large else np.float64),
-        tune=tune,
     )
 
     def keep(number: int, first: int, draws: Floats) -> None:
@@ -62,6 +66,18 @@ def sample_latent(target: Target, options: SamplingOptions, rng: np.random.Gener
         places, wanted = options.stored_among(first, len(draws))
         result.effects[number, places] = unknowns[wanted].take(target.effect_position, axis=1)
 
+    runner.run(chains, options.draws, 0.0, keep)
+    result.coefficients[:] = target.coefficients(result.coefficients)
+    return result
+
+
+def sample_latent(
+    target: Target, options: SamplingOptions, rng: np.random.Generator, label: Labeller
+) -> Sampled:
+    """Warm the chains up together, freeze the tuning, and draw from the exact posterior."""
+    began = time.perf_counter()
+    tune = tuning.default_warm_up(options.chains) if options.tune is None else options.tune
+    large = options.chains * len(options.stored) * target.n_effects >= _SINGLE_PRECISION_FROM
     with running(options, tune) as runner:
         guide = laplace_approximation(target)
         chains = [Chain(target, guide, stream) for stream in rng.spawn(options.chains)]
@@ -70,6 +86,10 @@ def sample_latent(target: Target, options: SamplingOptions, rng: np.random.Gener
             chain.scatter()
         for length in tuning.window_lengths(tune):
             _warm_up(runner, chains, length)
-        runner.run(chains, options.draws, 0.0, keep)
-        result.coefficients[:] = target.coefficients(result.coefficients)
-    return result
+
+        def stretch(part: SamplingOptions) -> Sampled:
+            draws = _draw(runner, chains, part, large)
+            statistics = named_statistics(STATISTICS, draws.statistics)
+            return Sampled(*label(draws, part), statistics, "laplace", tune)
+
+        return draw_on(runner, chains, options, stretch, began)

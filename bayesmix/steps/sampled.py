@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import xarray as xr
 
+from bayesmix.arrays import Floats
 from bayesmix.errors import InputError, warn
 from bayesmix.steps.latent import UnsupportedError
 
@@ -19,9 +20,16 @@ class Sampled:
     statistics: xr.Dataset
     sampler: str
     tune: int
-    seconds: float
+    seconds: float = 0.0
     notes: Sequence[str] = ()
     """Announcements to keep with the fit."""
+    state: xr.Dataset | None = None
+    """Where the chains stopped, if they can go on."""
+
+
+def named_statistics(names: Sequence[str], values: Floats) -> xr.Dataset:
+    """From the leading columns of (chain, draw, column)."""
+    return xr.Dataset({name: (("chain", "draw"), values[..., j]) for j, name in enumerate(names)})
 
 
 def compiled_or_nuts(

@@ -44,6 +44,10 @@ class Runner:
         self._batch = [1] * chains
         self.stop = threading.Event()
 
+    def skip(self, draws: int) -> None:
+        """Count draws that an earlier run made."""
+        self._completed = [count + draws for count in self._completed]
+
     def run(self, chains: Sequence[Advancing], length: int, gain: float, receive: Receiver) -> None:
         pending = {
             self._pool.submit(self._run_one, number, chain, length, gain, receive)

@@ -9,7 +9,8 @@ import xarray as xr
 from scipy import special, stats
 
 from bayesmix import ConvergenceWarning, InputError
-from bayesmix.results.fit import Fit, finish_fit
+from bayesmix.results.fit import Fit
+from bayesmix.results.fitting import finish_fit
 from bayesmix.results.protocol import Description, EffectVariable, Observed
 from bayesmix.steps.sampled import Sampled
 
@@ -82,7 +83,7 @@ class GroupMeans:
     def finish(self, posterior, sample_stats=None, seed=1, thinned=None, sampler="exact", notes=()):
         statistics = xr.Dataset() if sample_stats is None else sample_stats
         return finish_fit(
-            self, Sampled(posterior, thinned, statistics, sampler, 0, 0.0, notes), seed, Fit
+            self, Sampled(posterior, thinned, statistics, sampler, 0, 0.0, notes), seed
         )
 
     def fit(self, seed=1, chains=4, draws=250):

@@ -13,6 +13,7 @@ from bayesmix.kernels.survival.bond_prior import FusedPrior
 from bayesmix.kernels.survival.bond_rows import Bonds, Search
 from bayesmix.kernels.survival.bond_sampler import N_STATISTICS, Problem, Workspace
 from bayesmix.kernels.survival.hazards import N_BUFFERS, Bounds
+from bayesmix.steps.continuing import pack, unpack
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class BondChain:
         published: bool,
         rng: np.random.Generator,
     ) -> None:
-        self._problem, self._published, self._rng = problem, published, rng
+        self._problem, self._published, self.rng = problem, published, rng
         graph, prior, n_rows = problem.graph, problem.prior, len(cells)
         source, columns = episodes
         size = prior.n_intervals * len(prior.power) + len(prior.beta_scale)
@@ -84,13 +85,28 @@ class BondChain:
     def n_components(self) -> int:
         return int(self._firsts.sum())
 
+    def state(self) -> Floats:
+        """See `steps.continuing.Resumable`. Each component's parameters are at its first row."""
+        bonds = self._work.state
+        return pack(bonds.bonded, bonds.theta[: len(bonds.labels)])
+
+    def restore(self, state: Floats) -> bool:
+        bonds, problem = self._work.state, self._problem
+        bonded = state[: len(bonds.bonded)] == 1
+        if not (np.isfinite(state).all() and np.array_equal(bonded, bonded[problem.mirror])):
+            return False
+        bonds.bonded[:] = bonded
+        bond_sampler.start(problem, self._work, np.zeros(len(bonds.labels)))
+        unpack(state[len(bonded) :], bonds.theta[: len(bonds.labels)])
+        return True
+
     def advance(self, n_draws: int, gain: float = 0.0) -> list[BondDraw]:
         """Make draws. Nothing is tuned, so `gain` has no effect."""
         state, draws = self._work.state, []
         kind = np.min_scalar_type(-len(state.labels))
         for _ in range(n_draws):
             figures = np.zeros(N_STATISTICS)
-            bond_sampler.iterate(self._problem, self._work, self._published, figures, self._rng)
+            bond_sampler.iterate(self._problem, self._work, self._published, figures, self.rng)
             firsts = self._firsts
             labels = (np.cumsum(firsts) - 1)[state.labels].astype(kind)
             draws.append(BondDraw(figures, labels, state.theta[: len(firsts)][firsts]))

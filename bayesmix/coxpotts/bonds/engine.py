@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
@@ -14,7 +15,7 @@ from bayesmix.arrays import Floats, Integers
 from bayesmix.coxpotts import summaries
 from bayesmix.coxpotts.bonds.chain import BondChain, make_problem
 from bayesmix.coxpotts.bonds.priors import BondPriors
-from bayesmix.coxpotts.bonds.record import Record
+from bayesmix.coxpotts.bonds.record import Record, problems
 from bayesmix.coxpotts.laws import LABELS, Membership, flat_draws
 from bayesmix.coxpotts.settings import Settings, critical_temperature
 from bayesmix.coxpotts.study import DEFAULT_NEIGHBOURS, Study
@@ -22,6 +23,7 @@ from bayesmix.errors import ConvergenceWarning, InputError, warn
 from bayesmix.kernels.potts import make_graph
 from bayesmix.kernels.survival.bond_rows import joining_chances
 from bayesmix.kernels.survival.hazards import Bounds
+from bayesmix.steps.continuing import draw_on
 from bayesmix.steps.options import SamplingOptions
 from bayesmix.steps.sampled import Sampled
 from bayesmix.steps.threads import running
@@ -40,9 +42,7 @@ _APPROXIMATE = (
 class BondEngine:
     """See `coxpotts.engine.Engine`. Open settings follow fixed rules, without pilot runs."""
 
-    def __init__(
-        self, study: Study, stated: Settings, priors: BondPriors, published: bool = False
-    ) -> None:
+    def __init__(self, study: Study, stated: Settings, priors: BondPriors) -> None:
         if stated.densities:
             raise InputError('densities=True needs partition="colours".')
         if stated.colours == 1:
@@ -50,7 +50,7 @@ class BondEngine:
                 'partition="bonds" needs at least 2 colours. For one regression, pass colours=1 '
                 "and leave partition out."
             )
-        self._study, self._priors, self._published = study, priors, published
+        self._study, self._priors = study, priors
         colours = stated.colours or _COLOURS
         # Colder chains mix worse and merge true clusters. With few colours the critical
         # temperature is so high that too many rows would stand alone.
@@ -64,15 +64,6 @@ class BondEngine:
             stated.metric or {},
             densities=False,
         )
-
-    def with_sampler(self, sampler: str) -> "BondEngine":
-        """The same model, to be sampled as `fit` was asked."""
-        if sampler not in ("auto", "local", "published"):
-            raise InputError(
-                "With partition=\"bonds\", sampler must be 'auto', 'local' or 'published', "
-                f"not {sampler!r}."
-            )
-        return BondEngine(self._study, self.settings, self._priors, sampler == "published")
 
     @property
     def parameters(self) -> Mapping[str, Sequence[str]]:
@@ -103,27 +94,22 @@ class BondEngine:
         return np.asarray(pairwise_distances_argmin(points, centres))
 
     def sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
-        notes = [_APPROXIMATE] * self._published
-        for note in notes:
-            warn(note)
-        began, tune = time.perf_counter(), _WARM_UP if options.tune is None else options.tune
-        record, thinning = self._run(self._priors.episodes(), options, tune, rng)
-        if thinning > options.thin_effects:
-            notes.append(f"There are many clusters, so they are stored at one draw in {thinning}.")
-        for problem in record.problems(self._published):
-            warn(problem, ConvergenceWarning)
-            notes.append(problem)
-        posterior, thinned = record.posterior(self.parameters)
-        name, seconds = "published" if self._published else "local", time.perf_counter() - began
-        return Sampled(posterior, thinned, record.statistics(), name, tune, seconds, notes)
+        options.require_sampler(("auto", "local", "published"))
+        if published := options.sampler == "published":
+            warn(_APPROXIMATE)
+        tune = _WARM_UP if options.tune is None else options.tune
+        sampled = self._run(self._priors.episodes(), options, tune, rng)
+        doubts = problems(sampled.statistics, published)
+        for doubt in doubts:
+            warn(doubt, ConvergenceWarning)
+        return replace(sampled, notes=[*sampled.notes, *doubts])
 
     def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
         source, columns = self._priors.episodes()
         # The first row holds the pseudo-events, which are part of the prior.
         columns[1:] = -1
         unseen, options = (source, columns), SamplingOptions(draws, chains=1)
-        record, _ = self._run(unseen, options, _WARM_UP, rng, thin=False)
-        return record.posterior(self.parameters)[0]
+        return self._run(unseen, options, _WARM_UP, rng, thin=False).posterior
 
     def _run(
         self,
@@ -132,11 +118,12 @@ class BondEngine:
         tune: int,
         rng: np.random.Generator,
         thin: bool = True,
-    ) -> tuple[Record, int]:
-        cohort = self._study.cohort
+    ) -> Sampled:
+        began, cohort = time.perf_counter(), self._study.cohort
+        published = options.sampler == "published"
         problem = make_problem(self._couplings(), self._colours, self._priors.fused())
         chains = [
-            BondChain(problem, episodes, self._cells(stream), self._published, stream)
+            BondChain(problem, episodes, self._cells(stream), published, stream)
             for stream in rng.spawn(options.chains)
         ]
         with running(options, tune) as runner:
@@ -145,9 +132,18 @@ class BondEngine:
             slots = max(c.n_components for c in chains) if tune >= 20 else len(cohort.time)
             size = options.chains * options.draws * slots * cohort.n_parameters
             thinning = max(options.thin_effects, thin * math.ceil(size / _MOST_STORED_PARAMETERS))
-            record = Record(cohort, options.chains, options.draws, thinning)
-            runner.run(chains, options.draws, 0.0, record.keep)
-        return record, thinning
+
+            def stretch(part: SamplingOptions) -> Sampled:
+                record, notes = Record(cohort, part), [_APPROXIMATE] * published
+                runner.run(chains, part.draws, 0.0, record.keep)
+                if (step := part.thin_effects) > options.thin_effects:
+                    notes.append(
+                        f"There are many clusters, so they are stored at one draw in {step}."
+                    )
+                groups = *record.posterior(self.parameters), record.statistics()
+                return Sampled(*groups, "published" if published else "local", tune, notes=notes)
+
+            return draw_on(runner, chains, replace(options, thin_effects=thinning), stretch, began)
 
     def log_prior(self, draws: xr.Dataset) -> NoReturn:
         raise InputError("With bonds the number of parameters varies, so no prior can be scaled.")

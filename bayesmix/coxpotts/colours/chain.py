@@ -11,6 +11,7 @@ from bayesmix.kernels.survival.densities import Moments
 from bayesmix.kernels.survival.hazards import N_BUFFERS
 from bayesmix.kernels.survival.hierarchy import Anchors, Sorted, State
 from bayesmix.steps.chain import carve
+from bayesmix.steps.continuing import pack, unpack
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,18 @@ class ColourChain:
         """Iterations that make one draw."""
         self.restart = True
         """Whether the next draw starts from the parameters' mode, given the labels."""
+
+    def state(self) -> Floats:
+        """See `steps.continuing.Resumable`."""
+        return pack(self.work.labels, self.work.state.storage, *self.work.anchors)
+
+    def restore(self, state: Floats) -> bool:
+        work = self.work
+        if not np.isin(state[: len(work.labels)], range(len(work.state.theta))).all():
+            return False
+        unpack(state, work.labels, work.state.storage, *work.anchors)
+        self.restart = False
+        return bool(np.isfinite(work.state.theta).all())
 
     def advance(self, n_draws: int, gain: float = 0.0) -> ColourDraws:
         """Make draws. A positive `gain` tunes the proposals, and so is for warm-up only."""

@@ -17,10 +17,12 @@ from bayesmix.coxpotts.colours.target import ColourTarget
 from bayesmix.coxpotts.laws import LABELS, Membership, flat_draws
 from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.study import Study
+from bayesmix.errors import InputError
 from bayesmix.kernels.survival.colours import ACCEPTANCE, LOG_LIKELIHOOD, N_COMPONENTS
+from bayesmix.steps.continuing import draw_on
 from bayesmix.steps.options import SamplingOptions
 from bayesmix.steps.sampled import Sampled
-from bayesmix.steps.threads import running
+from bayesmix.steps.threads import Runner, running
 
 _WARM_UP = 300
 _CENTRE = "theta_centre"
@@ -75,25 +77,46 @@ class ColourEngine:
         return self.target.chain(self._choose(SamplingOptions()).labels, rng)
 
     def sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
+        if options.sampler in ("local", "published"):
+            raise InputError(f'sampler="{options.sampler}" needs partition="bonds".')
+        options.require_sampler(("auto", "laplace"))
         began = time.perf_counter()
         choice = self._choose(options)
         chains = [self.target.chain(choice.labels, stream) for stream in rng.spawn(options.chains)]
         tune = _WARM_UP if options.tune is None else options.tune
-        posterior, thinned, statistics = self._run(chains, options, tune)
-        seconds = time.perf_counter() - began
-        return Sampled(posterior, thinned, statistics, "swendsen-wang", tune, seconds, choice.notes)
+        return self._run(chains, options, tune, began, choice.notes)
 
     def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
         target = self.target
         chain = target.prior_chain(rng.integers(target.q, size=len(self._study.order)), rng)
-        return self._run([chain], SamplingOptions(draws, chains=1), _WARM_UP)[0]
+        return self._run([chain], SamplingOptions(draws, chains=1), _WARM_UP).posterior
 
     def _run(
-        self, chains: Sequence[ColourChain], options: SamplingOptions, tune: int
+        self,
+        chains: Sequence[ColourChain],
+        options: SamplingOptions,
+        tune: int,
+        began: float = 0.0,
+        notes: Sequence[str] = (),
+    ) -> Sampled:
+        with running(options, tune) as runner:
+            runner.run(chains, tune, GAIN, lambda *_: None)
+            for chain in chains if self.target.q > 1 else ():
+                chain.sweeps = int(np.clip(_ROWS_A_DRAW // len(self._study.order), 1, _MOST_SWEEPS))
+
+            def stretch(part: SamplingOptions) -> Sampled:
+                return Sampled(
+                    *self._draw(runner, chains, part), "swendsen-wang", tune, notes=notes
+                )
+
+            return draw_on(runner, chains, options, stretch, began)
+
+    def _draw(
+        self, runner: Runner, chains: Sequence[ColourChain], options: SamplingOptions
     ) -> tuple[xr.Dataset, xr.Dataset | None, xr.Dataset]:
         cohort, shape = self._study.cohort, (options.chains, options.draws)
         q, size = chains[0].work.state.theta.shape
-        stored = np.arange(options.draws)[options.effect_draws]
+        stored = np.array(options.stored)
         labels = np.empty((options.chains, len(stored), len(cohort.time)), np.int8)
         theta, shares = np.empty((*shape, q, size)), np.empty((*shape, q))
         centre = np.empty((*shape, size))
@@ -107,16 +130,12 @@ class ColourEngine:
             places, wanted = options.stored_among(first, len(draws.theta))
             labels[number, places] = draws.labels[wanted]
 
-        with running(options, tune) as runner:
-            runner.run(chains, tune, GAIN, lambda *_: None)
-            for chain in chains if q > 1 else ():
-                chain.sweeps = int(np.clip(_ROWS_A_DRAW // len(cohort.time), 1, _MOST_SWEEPS))
-            runner.run(chains, options.draws, 0.0, keep)
+        runner.run(chains, options.draws, 0.0, keep)
         values = summaries.averaged(cohort, theta, shares)
         values |= {"tau": tau, "deviance": summaries.deviance(cohort, figures[..., LOG_LIKELIHOOD])}
         summary = summaries.summary_dataset(self.parameters, values)
         summary[_CENTRE] = (("chain", "draw", "parameter"), centre)
-        both = summaries.with_clusters(summary, labels, theta[:, stored], options.thin_effects)
+        both = summaries.with_clusters(summary, labels, theta[:, stored], options)
         dims = ("chain", "draw")
         statistics = xr.Dataset(
             {
