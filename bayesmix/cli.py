@@ -39,6 +39,7 @@ MissingValues = Annotated[
     list[str] | None,
     Option("--missing-value", help="A cell that means missing, in place of the usual ones."),
 ]
+Text = Annotated[list[str] | None, Option(help="A column to keep as text. May be repeated.")]
 Sheet = Annotated[str | None, Option(help="Sheet of a workbook.")]
 
 _DEFAULT_FOLDER = Path("output")
@@ -91,13 +92,16 @@ def fit(
     sheet: Sheet = None,
     header_row: HeaderRow = None,
     missing_values: MissingValues = None,
+    text: Text = None,
     quiet: Quiet = False,
 ) -> None:
     """Fit a mixed model to a data file."""
     from bayesmix import commands
 
     reading = _given(encoding=encoding, separator=separator, decimal=decimal, sheet=sheet)
-    reading |= _given(header_row=header_row, missing_values=missing_values or None)
+    reading |= _given(
+        header_row=header_row, missing_values=missing_values or None, text=text or None
+    )
     arguments = _given(formula=formula, family=family, link=link, missing=missing, event=event)
     options = _given(seed=seed, draws=draws, tune=tune, chains=chains, cores=cores)
     options |= _given(sampler=sampler, thin_effects=thin_effects, checkpoint=checkpoint)
@@ -152,13 +156,16 @@ def predict(
     sheet: Sheet = None,
     header_row: HeaderRow = None,
     missing_values: MissingValues = None,
+    text: Text = None,
     quiet: Quiet = False,
 ) -> None:
     """Predict the expected response in new rows, as CSV."""
     from bayesmix import commands
 
     reading = _given(encoding=encoding, separator=separator, decimal=decimal, sheet=sheet)
-    reading |= _given(header_row=header_row, missing_values=missing_values or None)
+    reading |= _given(
+        header_row=header_row, missing_values=missing_values or None, text=text or None
+    )
     options = _given(effects=effects, prob=prob, horizon=horizon, seed=seed, progress=not quiet)
     with commands.plain_messages():
         commands.predict_table(saved, new_data, reading, options, times or [], out)

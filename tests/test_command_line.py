@@ -84,6 +84,8 @@ def test_predict_refuses_a_number_that_could_be_either_of_two_labels(fitted, tmp
     result = invoke("predict", fitted[0], tmp_path / "new.csv")
     assert result.exit_code == 2
     assert "'1.1', '1.10'" in result.stderr
+    result = invoke("predict", fitted[0], tmp_path / "new.csv", "--text", "site")
+    assert result.stdout.splitlines()[1].startswith("1.10,A,")
 
 
 def test_run_and_report(fitted, trial, tmp_path, monkeypatch):

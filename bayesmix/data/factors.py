@@ -1,6 +1,8 @@
 """Categories: their order, their labels, and matching new rows to them by label."""
 
 import datetime as dt
+import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -14,6 +16,10 @@ from bayesmix.arrays import Integers
 from bayesmix.data.columns import factorize
 from bayesmix.data.frames import plain_text
 from bayesmix.errors import InputError, warn
+
+_STRAIGHT = str.maketrans("‘’“”–—", "''\"\"--")
+# Between digits a space separates: "1 12" is not "11 2".
+_SPACE_BESIDE_A_LETTER = re.compile(r"(?<!\d) | (?!\d)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +77,20 @@ def as_factor(column: pd.Series) -> Factor:
 def warn_of_similar_levels(name: str, factor: Factor) -> None:
     """Point out levels that are probably one level typed in two ways."""
     texts = [level for level in factor.levels if isinstance(level, str)]
-    plain = [plain_text(text) for text in texts]
+    plain = [_as_typed(text) for text in texts]
     if len(set(plain)) < len(plain):
         first, second = _first_pair(plain)
         warn(
             f"{name} has levels {texts[first]!r} and {texts[second]!r}, which differ only in case "
-            "or spaces. They are kept apart; spell them alike if they are one level."
+            "or spaces, or in the form of a mark. They are kept apart; spell them alike if they "
+            "are one level."
         )
+
+
+def _as_typed(text: str) -> str:
+    """Without what keyboards and word processors vary: width, curly marks, a closing full stop."""
+    plain = plain_text(unicodedata.normalize("NFKC", text)).translate(_STRAIGHT).rstrip(".")
+    return _SPACE_BESIDE_A_LETTER.sub("", plain)
 
 
 def resemblance_key(label: str) -> str | float:

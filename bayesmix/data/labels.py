@@ -41,7 +41,7 @@ def _spellings(column: pd.Series, labels: list[str]) -> dict[object, str]:
         if len(matches) > 1:
             raise InputError(
                 f"Column {column.name!r} was read as numbers, so {plain} could be any of the "
-                f"fitted labels {listing(matches)}. Use a format that stores text, such as Parquet."
+                f"fitted labels {listing(matches)}. Keep it as text, with --text."
             )
         spellings[value] = matches[0]
         if matches[0] != plain:

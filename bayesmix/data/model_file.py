@@ -40,6 +40,7 @@ KINDS = {
             "link": str,
             "missing": str,
             "event": str,
+            "categories": list,
             "scale": dict,
             "sigma": (str, *_NUMBER),
             "weights": str,
@@ -106,6 +107,7 @@ _READING: Keys = {
     "sheet": str,
     "header_row": int,
     "missing_values": list,
+    "text": (str, list),
 }
 _DATA: Keys = {"path": str, "dataset": str, "subset": str, "levels": dict, **_READING}
 _FIT: Keys = {

@@ -35,6 +35,7 @@ def read_table(
     decimal: str | None = None,
     header_row: int | None = None,
     missing_values: Collection[str] | None = None,
+    text: Collection[str] = (),
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R file.
 
@@ -54,6 +55,8 @@ def read_table(
         The line with the column names, counting from 1.
     missing_values : collection of str, optional
         The cells that mean "missing" besides empty ones, in place of the usual spellings.
+    text : collection of str
+        Columns of a text file or sheet to keep as they are written, such as labels 1.1 and 1.10.
     """
     file = _existing_file(path)
     if decimal not in (None, ".", ","):
@@ -64,6 +67,7 @@ def read_table(
         listed = [missing_values] if isinstance(missing_values, str) else missing_values
         missing_values = [str(value) for value in listed]
     suffix = file.suffix.lower()
+    text = [text] if isinstance(text, str) else list(map(str, text))
     try:
         if suffix in R_SUFFIXES:
             return read_r(file, sheet)
@@ -80,7 +84,9 @@ def read_table(
                 spaces_may_separate=suffix != ".csv",
             )
         usual = None if separator == ";" else "."
-        return to_frame(grid, decimal=decimal, usual_decimal=usual, missing_values=missing_values)
+        return to_frame(
+            grid, decimal=decimal, usual_decimal=usual, missing_values=missing_values, text=text
+        )
     except InputError as error:
         raise InputError(f"Cannot read {file}: {error}") from error.__cause__
     except (Warning, MemoryError):

@@ -1,23 +1,16 @@
 """TOML as people save it: any Unicode encoding, any line ends, and Windows paths."""
 
-import codecs
 import re
 import tomllib
 from typing import Any
 
+from bayesmix.data.reading.decoding import decode
 from bayesmix.errors import InputError
 
 MAX_BYTES = 1_000_000
 # tomllib needs memory quadratic in the number of parts of a dotted key.
 _MAX_DOTS_IN_A_LINE = 1000
 
-# UTF-32 first, since its little-endian mark starts with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _QUOTED_PATH = re.compile(r'(\bpath[ \t]*=[ \t]*")([^"\n]*)"')
 _DELIBERATE_ESCAPE = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}")
 
@@ -25,7 +18,9 @@ _DELIBERATE_ESCAPE = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}")
 def parse_toml(content: bytes) -> dict[str, Any]:
     if len(content) > MAX_BYTES:
         raise InputError(f"It is over {MAX_BYTES:,} bytes long, too large for a model file.")
-    text = re.sub(r"\r+\n?", "\n", _decode(content).lstrip("\ufeff")).rstrip("\x1a")
+    text = re.sub(r"\r+\n?", "\n", decode(content, None, remedy="Save it as UTF-8")).rstrip("\x1a")
+    # Text pasted from a web page brings these. Column names lose such spaces too.
+    text = re.sub(r"(?m)^```\w*$", "", text.replace("\xa0", " "))
     lines = text.split("\n")
     for number, line in enumerate(lines, start=1):
         if line.count(".") > _MAX_DOTS_IN_A_LINE:
@@ -36,19 +31,6 @@ def parse_toml(content: bytes) -> dict[str, Any]:
         raise InputError("Its brackets are nested too deeply.") from None
     except ValueError as error:
         raise InputError(f"It is not valid TOML: {error}.{_advice(str(error), lines)}") from error
-
-
-def _decode(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        return content.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"Line {line} is not {error.encoding.upper()} text. Save the file as UTF-8."
-        ) from error
 
 
 def _keep_backslashes(match: re.Match[str]) -> str:
@@ -67,8 +49,6 @@ def _advice(message: str, lines: list[str]) -> str:
     advice = f" The line is {line.strip()[:120]!r}."
     if re.search("[“”‘’]", line):
         return f"{advice} Replace its curly quotes with straight ones."
-    if "\xa0" in line:
-        return f"{advice} Replace its non-breaking spaces with ordinary ones."
     if message.startswith("Invalid value"):
         return f'{advice} Text needs quotes, as in family = "poisson".'
     return advice

@@ -113,7 +113,7 @@ def test_a_scale_with_an_open_end_is_categories():
 
 
 @pytest.mark.parametrize("formula", ["y ~ a", "y ~ (1 | a)"])
-@pytest.mark.parametrize("variant", ["LO", "lo "])
+@pytest.mark.parametrize("variant", ["LO", "lo ", "l o", "lo.", "ｌｏ"])
 def test_levels_that_differ_in_case_or_spaces_warn(table, formula, variant):
     table.loc[0, "a"] = variant
     with pytest.warns(BayesmixWarning, match="differ only in case or spaces"):

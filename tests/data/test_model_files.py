@@ -81,9 +81,13 @@ def test_mistakes_are_named(old, new, message):
         parse(CLEAN.replace(old, new))
 
 
-def test_a_legacy_code_page_is_not_guessed():
-    with pytest.raises(bmx.InputError, match="Line 3 is not UTF-8"):
-        parse(CLEAN, "cp1252")
+def test_a_legacy_code_page_is_read_with_a_warning():
+    with pytest.warns(bmx.BayesmixWarning, match="read as cp1252.*größe"):
+        assert parse(CLEAN, "cp1252") == parse(CLEAN)
+
+
+def test_text_pasted_from_a_page_changes_nothing():
+    assert parse("```toml\n" + CLEAN.replace(" = ", "\xa0=\xa0") + "```\n") == parse(CLEAN)
 
 
 def test_levels_are_put_in_the_declared_order_and_none_is_lost(tmp_path):
@@ -117,6 +121,7 @@ def edited_files(draw):
     return "\n".join(lines).encode()
 
 
+@pytest.mark.filterwarnings("ignore:The file is not UTF-8")
 @settings(max_examples=500, derandomize=True, database=None, deadline=None)
 @given(st.one_of(st.binary(), edited_files()))
 def test_any_content_gives_a_model_file_or_an_input_error(content):

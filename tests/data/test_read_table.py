@@ -164,6 +164,18 @@ def test_damaged_files(read, suffix):
         read(b"PK\x03\x04 cut short", f"data.{suffix}")
 
 
+def test_labels_that_are_one_number_warn_and_can_stay_text(tmp_path):
+    (path := tmp_path / "plots.csv").write_text("plot,y\n" + "1.1,2.5\n1.10,3\n" * 2)
+    with pytest.warns(BayesmixWarning, match=r"both 1\.1 and 1\.10.*text=\['plot'\]"):
+        read_table(path)
+    assert read_table(path, text="plot").to_dict("list") == {
+        "plot": ["1.1", "1.10"] * 2,
+        "y": [2.5, 3] * 2,
+    }
+    with pytest.raises(InputError, match="Did you mean 'plot'"):
+        read_table(path, text=["Plot"])
+
+
 def test_a_misspelt_path(read, tmp_path):
     read(CLEAN, "herds.csv")
     with pytest.raises(InputError, match="Did you mean 'herds.csv'"):

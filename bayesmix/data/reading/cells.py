@@ -18,6 +18,7 @@ _MISSING_AMONG_NUMBERS = frozenset(
 _TRUTH = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 _INVISIBLE = {0x00: None, 0x200B: None, 0xFEFF: None, 0xA0: " ", 0x202F: " "}
 _ZERO_PADDED = re.compile(r"0[0-9]+")
+_SHORT_DECIMAL = re.compile(r"[0-9]+[.,][0-9]?[1-9]")
 _INTEGER = re.compile(r"[-+]?[0-9]+")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 _NOTATIONS = {
@@ -61,9 +62,16 @@ def typed_columns(
     decimal: str | None,
     usual_decimal: str | None,
     missing_values: Collection[str] | None,
+    text: Collection[str] = (),
 ) -> list[Any]:
     """One array for each column of cells. A column with any word in it stays text."""
-    columns = [_Column(cells[:, i], missing_values) for i in range(len(names))]
+    columns = [_Column(cells[:, i], missing_values, name in text) for i, name in enumerate(names)]
+    for name, column in zip(names, columns, strict=True):
+        if pair := column.labels_of_one_number():
+            warn(
+                f"Column {name!r} has both {pair[0]} and {pair[1]}, which were read as one number. "
+                f"If they are labels, give text=[{name!r}]."
+            )
     evidence = {column.marks[0] for column in columns if len(column.marks) == 1}
     if decimal:
         return [column.values(decimal) for column in columns]
@@ -86,7 +94,10 @@ def typed_columns(
 class _Column:
     """One column's distinct cells, each examined once."""
 
-    def __init__(self, cells: np.ndarray, missing_values: Collection[str] | None) -> None:
+    def __init__(
+        self, cells: np.ndarray, missing_values: Collection[str] | None, as_text: bool
+    ) -> None:
+        self._as_text = as_text
         self._codes, distinct = pd.factorize(cells)
         gaps = {"", *(MISSING if missing_values is None else missing_values)}
         texts = distinct.tolist()
@@ -104,7 +115,7 @@ class _Column:
         self.marks = [
             mark
             for mark, notation in _NOTATIONS.items()
-            if not only_words and all(map(notation.fullmatch, self._typed))
+            if not (only_words or as_text) and all(map(notation.fullmatch, self._typed))
         ]
         """The decimal marks with which every cell is a number."""
 
@@ -112,6 +123,14 @@ class _Column:
         """A cell such as 1.234, if the column reads differently with the two marks."""
         marked = (text for text in self._typed if "." in text or "," in text)
         return next(marked, None) if len(self.marks) == 2 else None
+
+    def labels_of_one_number(self) -> tuple[str, str] | None:
+        """Such as plots 1.1 and 1.10, in a column whose values repeat as labels do."""
+        if not self.marks or 2 * len(self._typed) > len(self._codes):
+            return None
+        cells = set(self._typed)
+        pairs = ((cell, f"{cell}0") for cell in self._typed if _SHORT_DECIMAL.fullmatch(cell))
+        return next((pair for pair in pairs if pair[1] in cells), None)
 
     def values(self, mark: str) -> Any:
         distinct = self._numbers(mark) if mark in self.marks else None
@@ -137,11 +156,11 @@ class _Column:
 
     def _others(self) -> Any:
         present = [text for text in self._texts if text is not None]
-        if all(text in _TRUTH for text in present):
+        if not self._as_text and all(text in _TRUTH for text in present):
             truths = [None if text is None else _TRUTH[text] for text in self._texts]
             return pd.array(truths, dtype="boolean") if None in truths else np.array(truths)
         texts = pd.Series([np.nan if text is None else str(text) for text in self._texts])
-        if all(map(_ISO_DATE.fullmatch, present)):
+        if not self._as_text and all(map(_ISO_DATE.fullmatch, present)):
             dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
             if dates.count() == len(present):
                 return dates.array

@@ -18,12 +18,16 @@ _CODE_PAGES = [
     "gb18030",
     "mac_roman",
 ]
+# As in Größe and informação.
+_PAIR_IN_A_WORD = re.compile(rb"(?<=[A-Za-z])[\xc0-\xff]{2}(?=[A-Za-z])")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
-def decode(raw: bytes, encoding: str | None) -> str:
+def decode(
+    raw: bytes, encoding: str | None, remedy: str = "Save it as UTF-8, or give encoding"
+) -> str:
     """Use the stated encoding, a byte-order mark or UTF-8. Any guess beyond those is announced."""
-    encoding = encoding or _marked_encoding(raw) or _unmarked_encoding(raw)
+    encoding = encoding or _marked_encoding(raw) or _unmarked_encoding(raw, remedy)
     try:
         return raw.decode(encoding).lstrip("\ufeff")
     except LookupError:
@@ -32,7 +36,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(
             f"line {line} has a byte, 0x{raw[error.start]:02x}, that is not valid in the "
-            f"{encoding} encoding. Retype that character, save the file as UTF-8, or give encoding."
+            f"{encoding} encoding. {remedy}, or retype that character."
         ) from None
 
 
@@ -40,7 +44,7 @@ def _marked_encoding(raw: bytes) -> str | None:
     return next((encoding for mark, encoding in _MARKS if raw.startswith(mark)), None)
 
 
-def _unmarked_encoding(raw: bytes) -> str:
+def _unmarked_encoding(raw: bytes, remedy: str) -> str:
     start = raw[:4096]
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > max(len(start) // 4, 10 * min(even, odd)):
@@ -55,13 +59,13 @@ def _unmarked_encoding(raw: bytes) -> str:
         n_valid = len(text) - len(text.encode("ascii", "ignore")) - n_invalid
         # A mostly valid file is damaged UTF-8: a code page would garble the rest of it.
         if n_valid < n_invalid:
-            return _guess_code_page(raw)
+            return _guess_code_page(raw, remedy)
     return "utf-8"
 
 
-def _guess_code_page(raw: bytes) -> str:
-    # Western accents stand alone among ASCII letters; other scripts come in runs.
-    runs = re.findall(rb"[\x80-\xff]+", raw)
+def _guess_code_page(raw: bytes, remedy: str) -> str:
+    # Western accents stand alone or paired among ASCII letters; other scripts come in runs.
+    runs = re.findall(rb"[\x80-\xff]+", _PAIR_IN_A_WORD.sub(b"\xff", raw))
     western = sum(map(len, runs)) < 1.5 * len(runs)
     encoding = "cp1252"
     if not western or re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw):
@@ -73,6 +77,6 @@ def _guess_code_page(raw: bytes) -> str:
     example = next((word for word in words if not word.isascii()), "")
     warn(
         f"The file is not UTF-8 and does not name its encoding. It was read as {encoding}, which "
-        f"gives text such as {example[:40]!r}. If that is wrong, save it as UTF-8 or give encoding."
+        f"gives text such as {example[:40]!r}. {remedy} if that is wrong."
     )
     return encoding

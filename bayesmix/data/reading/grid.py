@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from bayesmix.data.frames import suggestion
 from bayesmix.data.reading.cells import clean, is_number, is_word, typed_columns
 from bayesmix.errors import InputError, warn
 
@@ -73,6 +74,7 @@ def to_frame(
     decimal: str | None,
     usual_decimal: str | None,
     missing_values: Collection[str] | None,
+    text: Collection[str],
 ) -> pd.DataFrame:
     """A typed frame from rows of equal length, the first of which is the header."""
     if len(grid.rows) < 2:
@@ -85,12 +87,20 @@ def to_frame(
         if _are_row_numbers(cells[:, used[0]]):
             del used[0]
     names = [header[i] or f"column_{i + 1}" for i in used]
+    for name in text:
+        if name not in names:
+            raise InputError(f"text names {name!r}, which is no column.{suggestion(name, names)}")
     cells = cells[:, used]
     _refuse_second_header(cells, grid.lines[1])
     if _ends_with_totals(cells, grid.lines[-1]):
         cells = cells[:-1]
     arrays = typed_columns(
-        names, cells, decimal=decimal, usual_decimal=usual_decimal, missing_values=missing_values
+        names,
+        cells,
+        decimal=decimal,
+        usual_decimal=usual_decimal,
+        missing_values=missing_values,
+        text=text,
     )
     # Repeated names are kept, and refused only by a model that uses one.
     return pd.DataFrame(dict(enumerate(arrays))).set_axis(names, axis="columns")
