@@ -98,10 +98,7 @@ def fit(
     """Fit a mixed model to a data file."""
     from bayesmix import commands
 
-    reading = _given(encoding=encoding, separator=separator, decimal=decimal, sheet=sheet)
-    reading |= _given(
-        header_row=header_row, missing_values=missing_values or None, text=text or None
-    )
+    reading = _reading(encoding, separator, decimal, sheet, header_row, missing_values, text)
     arguments = _given(formula=formula, family=family, link=link, missing=missing, event=event)
     options = _given(seed=seed, draws=draws, tune=tune, chains=chains, cores=cores)
     options |= _given(sampler=sampler, thin_effects=thin_effects, checkpoint=checkpoint)
@@ -162,10 +159,7 @@ def predict(
     """Predict the expected response in new rows, as CSV."""
     from bayesmix import commands
 
-    reading = _given(encoding=encoding, separator=separator, decimal=decimal, sheet=sheet)
-    reading |= _given(
-        header_row=header_row, missing_values=missing_values or None, text=text or None
-    )
+    reading = _reading(encoding, separator, decimal, sheet, header_row, missing_values, text)
     options = _given(effects=effects, prob=prob, horizon=horizon, seed=seed, progress=not quiet)
     with commands.plain_messages():
         commands.predict_table(saved, new_data, reading, options, times or [], out)
@@ -187,6 +181,13 @@ def report(
 
 def _given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
+
+
+def _reading(*values: Any) -> dict[str, Any]:
+    names = "encoding", "separator", "decimal", "sheet", "header_row", "missing_values", "text"
+    return {
+        name: value for name, value in zip(names, values, strict=True) if value not in (None, [])
+    }
 
 
 def main() -> None:

@@ -11,7 +11,8 @@ import pandas as pd
 
 import bayesmix
 from bayesmix.data.labels import restore_labels
-from bayesmix.data.model_file import KINDS, DataSource, ModelFile, read_model_file
+from bayesmix.data.model_file import KINDS, ModelFile, read_model_file
+from bayesmix.data.source import DataSource
 from bayesmix.data.tables import read_table
 from bayesmix.errors import InputError
 from bayesmix.export import csv_text, terminal_text
@@ -75,6 +76,10 @@ def _fit_and_write(file: ModelFile, options: Options, out: Path, progress: bool)
     model = getattr(bayesmix, file.kind.class_name)(data=file.data.load(), **file.arguments)
     inputs = [file.data.location] if isinstance(file.data.location, Path) else []
     paths = {name: _destination(out / name, inputs) for name in (SUMMARY, FIT, REPORT)}
+    if "checkpoint" in options and options["checkpoint"].resolve() in (
+        paths[name].resolve() for name in (SUMMARY, REPORT)
+    ):
+        raise InputError("The results would replace that --checkpoint. Choose another name.")
     if progress:
         heading = [file.title, file.source and f"Data: {file.source}"]
         _tell("\n".join([*filter(None, heading), describe_text(model.describe()), ""]))
@@ -108,8 +113,8 @@ def predict_table(
     fit = bayesmix.load(saved)
     destination = out and _destination(out, [saved, new_data])
     new = restore_labels(read_table(new_data, **reading), fit.model.data)
-    if (times or "horizon" in options) and fit.model.observed().kind != "survival":
-        raise InputError("--horizon and --time apply only to a survival model.")
+    if (times or "horizon" in options) and not hasattr(fit, "survival"):
+        raise InputError("--horizon and --time apply only to a Cox–Potts survival model.")
     predictions = fit.predict(new, **{"seed": fit.seed, **options})
     if options["progress"] and (horizon := predictions.attrs.get("horizon")):
         _tell(f"Mean survival times are restricted to a horizon of {horizon:g}.")

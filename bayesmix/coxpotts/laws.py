@@ -6,7 +6,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy.special import logsumexp
 
 from bayesmix.arrays import Floats, Integers
@@ -24,12 +23,6 @@ Membership = Callable[[Integers], tuple[Floats, np.ndarray]]
 
 # Keeps hazards finite under draws from the prior, and for absurd covariates.
 _LARGEST_LOG = 200.0
-
-
-def flat_draws(draws: xr.Dataset, name: str) -> np.ndarray:
-    """A variable with its chains end to end."""
-    values = draws[name].to_numpy()
-    return np.ascontiguousarray(values.reshape(-1, *values.shape[2:]))
 
 
 def _bounded_exp(values: Floats) -> Floats:

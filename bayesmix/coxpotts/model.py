@@ -17,11 +17,12 @@ from bayesmix.coxpotts.colours.engine import ColourEngine
 from bayesmix.coxpotts.colours.smooth import Curves
 from bayesmix.coxpotts.engine import Engine
 from bayesmix.coxpotts.fit import CoxPottsFit
-from bayesmix.coxpotts.laws import LABELS, THETA, Laws, Predictions, flat_draws
+from bayesmix.coxpotts.laws import LABELS, THETA, Laws, Predictions
 from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.study import patients, read_study
 from bayesmix.errors import InputError, warn
 from bayesmix.results.display import Displayed
+from bayesmix.results.draws import flat_draws
 from bayesmix.results.fitting import Checkpoint, fit_model
 from bayesmix.results.prediction import simulate_responses
 from bayesmix.results.protocol import Description, Effects, EffectVariable, Observed, Section

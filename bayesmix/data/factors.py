@@ -51,6 +51,11 @@ def level_label(value: Any) -> str:
     return str(value)
 
 
+def plain_value(value: Any) -> Any:
+    """A NumPy scalar as Python's own, which JSON can hold."""
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def as_factor(column: pd.Series) -> Factor:
     """Levels in their declared order if there is one, otherwise sorted."""
     if isinstance(column.dtype, pd.CategoricalDtype):

@@ -9,6 +9,7 @@ import xarray as xr
 from bayesmix.arrays import Seed
 from bayesmix.data import identification
 from bayesmix.data.design import build_design
+from bayesmix.data.factors import plain_value
 from bayesmix.errors import InputError
 from bayesmix.glmm import extensions
 from bayesmix.glmm.families import make_family
@@ -23,10 +24,6 @@ from bayesmix.results.protocol import Description, Section
 
 if TYPE_CHECKING:
     from bayesmix.glmm.classical.comparison import EstimatorComparison
-
-
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
 
 
 class GLMM(MixedModel[GLMMFit]):
@@ -114,10 +111,10 @@ class GLMM(MixedModel[GLMMFit]):
         if isinstance(categories, str) or not np.iterable([] if categories is None else categories):
             raise InputError("categories must be a list of labels, from lowest to highest.")
         coding = Coding(
-            _plain(event),
-            None if categories is None else list(map(_plain, categories)),
+            plain_value(event),
+            None if categories is None else list(map(plain_value, categories)),
             design.kept[weights] if weights else None,
-            _plain(sigma),
+            plain_value(sigma),
         )
         chosen = make_family(family, link, design.response, coding)
         if not (design.fixed_labels or design.groups):

@@ -11,8 +11,14 @@ from bayesmix.arrays import Floats, Integers
 from bayesmix.data.design import Design
 from bayesmix.data.frames import listing
 from bayesmix.errors import InputError
-from bayesmix.mixed.prediction import Predictions, flat
-from bayesmix.results.draws import INTERVAL_COLUMNS, check_probability, generator, summarise
+from bayesmix.mixed.prediction import Predictions
+from bayesmix.results.draws import (
+    INTERVAL_COLUMNS,
+    check_probability,
+    flat_draws,
+    generator,
+    summarise,
+)
 
 if TYPE_CHECKING:
     from bayesmix.glmm.model import GLMM
@@ -51,14 +57,14 @@ def scale_table(model: "GLMM", draws: xr.Dataset, prob: float) -> pd.DataFrame:
     parts, predictions = model._parts, model.predictive(draws, None, "include", generator(0))
     if not parts.names.submodels:
         raise InputError("The SDs are the same in every row. Model them with scale= or sigma=.")
-    bases = dict(zip(parts.names.parameters.get("sd", ()), flat(draws, "sd").T, strict=True))
+    bases = dict(zip(parts.names.parameters.get("sd", ()), flat_draws(draws, "sd").T, strict=True))
 
     def each() -> Iterator[tuple[str, list[str], Floats]]:
         for names in parts.names.submodels:
             rows, strata = strata_of([names.model.design])
             factor, target = np.exp(predictions.log_factor(names, rows)), names.model.target
             if not names.model.of_groups:
-                yield target, strata, flat(draws, target) * factor
+                yield target, strata, flat_draws(draws, target) * factor
                 continue
             for term in parts.names.terms:
                 for label in term.sds if term.term.group == target else ():
@@ -94,7 +100,7 @@ def share_table(
         [names.model.design for names in parts.names.submodels]
         or [parts.design.intercepts_of(None)]
     )
-    variances = {name: np.zeros((len(flat(draws, "sd")), len(rows))) for name in groups}
+    variances = {name: np.zeros((len(flat_draws(draws, "sd")), len(rows))) for name in groups}
     for number, term in enumerate(parts.design.groups):
         variances[term.group] += predictions.typical_variance(number, rows)
     total = sum(variances.values()) + _residual_variance(model, predictions, rows)

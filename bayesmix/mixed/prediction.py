@@ -14,22 +14,14 @@ from bayesmix.errors import InputError
 from bayesmix.mixed.family import Family, Given
 from bayesmix.mixed.naming import SubmodelNames, TermNames
 from bayesmix.mixed.structure import Parts
+from bayesmix.results.draws import flat_draws
 from bayesmix.results.protocol import Effects
-
-
-def flat(draws: xr.Dataset, name: str) -> np.ndarray:
-    """A variable with its chains end to end, and at least one further axis."""
-    count = draws.sizes["chain"] * draws.sizes["draw"]
-    if name not in draws:
-        return np.empty((count, 0))
-    values = draws[name].to_numpy()
-    return values.reshape(count, *(values.shape[2:] or (1,)))
 
 
 def covariance_roots(parts: Parts, draws: xr.Dataset) -> list[Floats]:
     """For each term, a square root of its covariance in each draw."""
-    sds = parts.split_by_term(flat(draws, "sd"))
-    correlations = parts.split_by_term(flat(draws, "cor"), correlations=True)
+    sds = parts.split_by_term(flat_draws(draws, "sd"))
+    correlations = parts.split_by_term(flat_draws(draws, "cor"), correlations=True)
     roots = []
     for names, sd, cor in zip(parts.names.terms, sds, correlations, strict=True):
         matrix = np.tile(np.eye(sd.shape[1]), (len(sd), 1, 1))
@@ -58,7 +50,7 @@ class LevelEffects:
                 f"This needs the effects of {names.term.group}, which the fit did not store. "
                 'Fit again with store_effects=True, or predict with effects="zero" or "average".'
             )
-        self._known, self.codes = flat(draws, names.variable), codes
+        self._known, self.codes = flat_draws(draws, names.variable), codes
 
     def replace(self, effects: Floats, codes: Integers) -> None:
         self._known, self._n_known, self.codes = effects, effects.shape[1], codes
@@ -90,9 +82,9 @@ class Predictions:
         self._rows = parts.design.rows
         if new is not None:
             self._rows = parts.design.encode(new, effects == "include", slopes=effects == "average")
-        self._beta = flat(draws, "beta")
+        self._beta = flat_draws(draws, "beta")
         own = [*parts.priors.own, *["threshold"] * bool(self._family.thresholds)]
-        self._own = {name: flat(draws, name) for name in own}
+        self._own = {name: flat_draws(draws, name) for name in own}
         self._entropy = int(rng.integers(2**63))
         self._submodel_rows: dict[str, Rows] = {}
         self._levels = [
@@ -122,9 +114,9 @@ class Predictions:
             coded = model.design.rows if fitted else model.design.encode(self._new, by_stratum)
             self._submodel_rows[names.stem] = coded
         coded = self._submodel_rows[names.stem]
-        total = flat(self._draws, names.beta) @ (coded.fixed[rows, 1:] - model.centre).T
+        total = flat_draws(self._draws, names.beta) @ (coded.fixed[rows, 1:] - model.centre).T
         if names.strata and by_stratum:
-            codes, root = coded.groups[0].codes[rows], flat(self._draws, names.sd)[..., None]
+            codes, root = coded.groups[0].codes[rows], flat_draws(self._draws, names.sd)[..., None]
             stream = [self._entropy, self._parts.names.with_effects.index(names.strata)]
             total += LevelEffects(names.strata, self._draws, codes, lambda: root, stream).at(codes)[
                 ..., 0
@@ -225,7 +217,7 @@ class Predictions:
             given.predictor[:] += rng.normal(0.0, np.sqrt(self._group_variance(rows)))
             if (names := self._parts.dispersion_model) and names.strata:
                 own = dict(given.own)
-                change = rng.normal(0.0, flat(self._draws, names.sd), given.predictor.shape)
+                change = rng.normal(0.0, flat_draws(self._draws, names.sd), given.predictor.shape)
                 own[names.model.target] = self._changed(names, change, own)
                 given = Given(given.predictor, own, given.trials)
         if not self._family.needs_positive_predictor:

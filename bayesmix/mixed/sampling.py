@@ -11,8 +11,9 @@ from bayesmix.arrays import Floats
 from bayesmix.data.priors import Prior
 from bayesmix.data.relations import symmetric_factor
 from bayesmix.mixed.compiled import latent_model, name_draws, parameter_runs, scale_effects
-from bayesmix.mixed.prediction import covariance_roots, flat
+from bayesmix.mixed.prediction import covariance_roots
 from bayesmix.mixed.structure import Parts
+from bayesmix.results.draws import flat_draws
 from bayesmix.steps.options import SamplingOptions
 from bayesmix.steps.running import Draws, sample_latent
 from bayesmix.steps.sampled import Sampled
@@ -97,18 +98,18 @@ def sample_prior(parts: Parts, draws: int, rng: np.random.Generator) -> xr.Datas
 def log_prior(parts: Parts, draws: xr.Dataset) -> Floats:
     """Of each draw, on the scales on which the priors are stated, up to a constant."""
     priors, terms = parts.priors, parts.names.terms
-    beta = flat(draws, "beta").copy()
+    beta = flat_draws(draws, "beta").copy()
     total, shift = np.zeros(len(beta)), (beta @ priors.centre)[:, None]
     if priors.threshold is None:
         beta[:, :1] += shift
     else:
-        total += priors.threshold.log_density(flat(draws, "threshold") - shift).sum(axis=1)
+        total += priors.threshold.log_density(flat_draws(draws, "threshold") - shift).sum(axis=1)
     pairs = list(zip(priors.beta, beta.T, strict=True))
     for name, laws in {
         **{n: [law] for n, law in priors.own.items()},
         **priors.of_submodels,
     }.items():
-        pairs += zip(laws, flat(draws, name).T, strict=True)
+        pairs += zip(laws, flat_draws(draws, name).T, strict=True)
     for laws, joint, eta, root in zip(
         priors.of_terms(terms),
         priors.joint(terms),

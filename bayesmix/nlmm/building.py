@@ -21,7 +21,9 @@ from bayesmix.data.syntax import Name, column_names, source
 from bayesmix.errors import InputError, warn
 from bayesmix.nlmm.covariates import Covariates, covariate_columns, covariate_formulas
 from bayesmix.nlmm.expression import Expression
-from bayesmix.nlmm.families import Gaussian, Reading, make_family
+from bayesmix.nlmm.families import make_family
+from bayesmix.nlmm.families.normal import Gaussian
+from bayesmix.nlmm.family import Reading
 from bayesmix.nlmm.parameters import Parameter, read_blocks
 from bayesmix.nlmm.structure import Structure, run_on_rows
 

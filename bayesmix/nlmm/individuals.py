@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 
 from bayesmix.arrays import Floats
 from bayesmix.errors import InputError
-from bayesmix.nlmm.families import Gaussian
+from bayesmix.nlmm.families.normal import Gaussian
 from bayesmix.nlmm.louis import Local
 from bayesmix.nlmm.newton import root_change
 from bayesmix.nlmm.structure import Population, Structure, run_on_rows

@@ -112,7 +112,7 @@ class NLMM(GroupedModel[Fit]):
         self._priors = choose_priors(structure, self._units, {} if priors is None else priors)
         stated["parameters"] = {name: asdict(each) for name, each in declared.items()}
         stated["priors"] = {str(key): text for key, text in (priors or {}).items()}
-        self._specification: dict[str, Any] = json.loads(json.dumps(stated, default=_plain))
+        self._specification: dict[str, Any] = json.loads(json.dumps(stated, default=_for_json))
 
     @cached_property
     def pymc(self) -> Any:
@@ -314,7 +314,7 @@ class NLMM(GroupedModel[Fit]):
         return curve_sections(self._structure, self.observed(), draws, self._specification["time"])
 
 
-def _plain(value: object) -> object:
+def _for_json(value: object) -> object:
     if isinstance(value, np.generic):
         return value.item()
     return float(value) if isinstance(value, Real) else str(value)

@@ -15,7 +15,7 @@ from bayesmix.data.frames import select_columns
 from bayesmix.data.missing import on_complete_rows
 from bayesmix.errors import InputError, warn
 from bayesmix.mixed.prediction import LevelEffects
-from bayesmix.nlmm.families import Named
+from bayesmix.nlmm.family import Named
 from bayesmix.nlmm.structure import Structure, run_on_rows
 from bayesmix.results.protocol import Effects
 

@@ -11,7 +11,7 @@ from bayesmix.data.priors import Prior
 from bayesmix.errors import InputError
 from bayesmix.mixed.priors import WISHART, default_prior
 from bayesmix.mixed.stated import Stated
-from bayesmix.nlmm.families import Gaussian
+from bayesmix.nlmm.families.normal import Gaussian
 from bayesmix.nlmm.parameters import TRANSFORMS
 from bayesmix.nlmm.structure import Population, Structure
 

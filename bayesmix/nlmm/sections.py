@@ -12,7 +12,7 @@ from bayesmix.checks.replicates import spaced_draws
 from bayesmix.data.columns import as_numbers, column_kind
 from bayesmix.errors import InputError
 from bayesmix.nlmm import figures
-from bayesmix.nlmm.families import Gaussian
+from bayesmix.nlmm.families.normal import Gaussian
 from bayesmix.nlmm.prediction import Predictions
 from bayesmix.nlmm.simulation import prediction_errors, repeat_study
 from bayesmix.nlmm.structure import Structure

@@ -19,7 +19,7 @@ from bayesmix.mixed.naming import DIMENSIONS, TermNames
 from bayesmix.nlmm.covariates import Covariates
 from bayesmix.nlmm.curves import TO_NATURAL, Tensor
 from bayesmix.nlmm.expression import Expression
-from bayesmix.nlmm.families import Family
+from bayesmix.nlmm.family import Family
 from bayesmix.nlmm.parameters import TRANSFORMS, Parameter
 from bayesmix.nlmm.programs import RowFunction
 

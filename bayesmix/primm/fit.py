@@ -10,7 +10,6 @@ import xarray as xr
 from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.errors import InputError
 from bayesmix.mixed.counts import draw_counts
-from bayesmix.mixed.prediction import flat
 from bayesmix.primm import decisions
 from bayesmix.primm.family import TAU
 from bayesmix.primm.rates import Rates, affordable_draws
@@ -19,6 +18,7 @@ from bayesmix.results.draws import (
     INTERVAL_COLUMNS,
     blocks,
     check_probability,
+    flat_draws,
     generator,
     summarise,
 )
@@ -165,13 +165,13 @@ class PRIMMFit(Fit):
         """
         check_probability(prob)
         (names,), draws = self.model._parts.names.submodels, self.prediction_draws
-        tau, index = flat(draws, TAU), pd.Index(["all"], name="units")
+        tau, index = flat_draws(draws, TAU), pd.Index(["all"], name="units")
         if names.strata:
             if names.strata.variable not in draws:
                 raise InputError(
                     "The strata's dispersions were not stored. Keep store_effects=True."
                 )
-            tau = tau + flat(draws, names.strata.variable)[..., 0]
+            tau = tau + flat_draws(draws, names.strata.variable)[..., 0]
             index = pd.Index(names.strata.term.levels, name=self.model.stratum, tupleize_cols=False)
         limits = np.exp(np.quantile(tau, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0))
         return pd.DataFrame(limits.T, index, ["median", "lower", "upper"])

@@ -35,6 +35,14 @@ def count_draws(draws: xr.Dataset) -> int:
     return draws.sizes["chain"] * draws.sizes["draw"]
 
 
+def flat_draws(draws: xr.Dataset, name: str) -> np.ndarray:
+    """A variable with its chains end to end, and a further axis, which is empty if it is absent."""
+    if name not in draws:
+        return np.empty((count_draws(draws), 0))
+    values = draws[name].to_numpy()
+    return np.ascontiguousarray(values.reshape(count_draws(draws), *(values.shape[2:] or (1,))))
+
+
 def blocks(
     count: int, n_draws: int, description: str = "", progress: bool = False
 ) -> Iterator[Integers]:

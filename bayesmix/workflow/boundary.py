@@ -16,7 +16,6 @@ from bayesmix.errors import ConvergenceWarning, InputError, collecting_warnings,
 from bayesmix.glmm.model import GLMM
 from bayesmix.results.draws import check_probability
 from bayesmix.steps.tasks import run_tasks
-from bayesmix.workflow.separation import separated_terms
 from bayesmix.workflow.variants import (
     Names,
     as_glmm,
@@ -25,6 +24,7 @@ from bayesmix.workflow.variants import (
     find_factors,
     formula_of,
     made_random,
+    separated_terms,
     variant,
 )
 

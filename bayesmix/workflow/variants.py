@@ -7,6 +7,7 @@ from typing import Any
 from bayesmix.data.design import Design
 from bayesmix.data.formula import Bar, Formula, Term, read_formula, term_label
 from bayesmix.data.frames import listing, suggestion
+from bayesmix.data.identification import separated_columns
 from bayesmix.data.syntax import Binary, Sum, Unary, label, source
 from bayesmix.errors import InputError, collecting_warnings
 from bayesmix.glmm.model import GLMM
@@ -23,6 +24,13 @@ def as_glmm(given: Any) -> GLMM:
 
 def design_of(model: GLMM) -> Design:
     return model._parts.design
+
+
+def separated_terms(model: GLMM) -> list[str]:
+    """The fixed terms, intercept included, that have no finite estimate in these data."""
+    design, family = model._parts.design, model._parts.family
+    marked = separated_columns(family.sides(design.rows.fixed), len(design.fixed_labels))
+    return [name for name, columns in design.fixed_terms.items() if marked[list(columns)].any()]
 
 
 def formula_of(model: GLMM) -> Formula:

@@ -15,13 +15,13 @@ from bayesmix.glmm.model import GLMM
 from bayesmix.results.draws import check_probability
 from bayesmix.steps.options import require_count
 from bayesmix.workflow.display import Tabled
-from bayesmix.workflow.separation import separated_terms
 from bayesmix.workflow.variants import (
     Names,
     as_glmm,
     design_of,
     find_terms,
     formula_of,
+    separated_terms,
     variant,
     within_another,
     without_terms,

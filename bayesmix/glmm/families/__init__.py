@@ -1,27 +1,14 @@
-"""The response families. To add one, write its class and list it here."""
+"""The response families. Any subclass of `Family` in this folder is one."""
 
 import re
 
 from bayesmix.data.terms import Response
 from bayesmix.errors import InputError
-from bayesmix.glmm.families.binomial import Bernoulli, Binomial
-from bayesmix.glmm.families.counts import NegativeBinomial, Poisson
-from bayesmix.glmm.families.normal import Gaussian, StudentT
-from bayesmix.glmm.families.ordinal import Cumulative
-from bayesmix.glmm.families.positive import Exponential, Gamma
+from bayesmix.glmm.families.normal import Gaussian
+from bayesmix.mixed.discovery import subclasses_in
 from bayesmix.mixed.family import Coding, Family
 
-FAMILIES: tuple[type[Family], ...] = (
-    Gaussian,
-    StudentT,
-    Bernoulli,
-    Binomial,
-    Poisson,
-    NegativeBinomial,
-    Gamma,
-    Exponential,
-    Cumulative,
-)
+FAMILIES = subclasses_in(__name__, Family)  # type: ignore[type-abstract]
 
 
 def _plain(name: object) -> str:
