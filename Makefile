@@ -13,7 +13,7 @@ BIN := $(VENV)/bin
 VERSION := $(shell "$(PYTHON)" -c "import sys; print('%d.%d' % sys.version_info[:2])")
 CREATED := $(VENV)/.python-$(VERSION)
 
-.PHONY: demo test lint case-studies bench bench-survival scaling setup
+.PHONY: demo test lint docs case-studies bench bench-survival scaling setup
 
 demo: $(VENV)/.installed-examples
 	$(BIN)/bayesmix run $(MODEL) --out output/demo
@@ -27,11 +27,16 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 
+docs: $(VENV)/.installed-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
 # The notebooks get an installed copy of the package, as a user has, and not the checkout.
-case-studies: $(VENV)/.installed-notebooks
-	rm -rf $(VENV)/package
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --target $(VENV)/package .
+case-studies: $(VENV)/.installed-notebooks $(VENV)/package
 	PYTHONPATH="$(abspath $(VENV)/package)" $(BIN)/python case_studies/run.py $(CASE_ARGS)
+
+$(VENV)/package: pyproject.toml $(shell find bayesmix -type f ! -path '*/__pycache__/*') $(CREATED)
+	rm -rf $@
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --target $@ .
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.compare $(BENCH_ARGS)

@@ -21,7 +21,7 @@ STEP_METHODS.append(SwendsenWang)
 class Potts(Discrete):  # type: ignore[misc]
     """Labels on the sites of a weighted graph, where neighbours tend to agree.
 
-    The log density is -sum_{i<j} graph[i, j] [label_i != label_j] / temperature, less a
+    The log density is `-sum_{i<j} graph[i, j] (label_i != label_j) / temperature`, less a
     constant that is not computed. The parameters must therefore be fixed numbers, and the
     density cannot be used for marginal likelihoods. Prior draws are approximate: each ends
     a run of 500 Swendsen-Wang sweeps.

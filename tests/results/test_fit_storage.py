@@ -117,7 +117,8 @@ def test_arviz_alone_opens_the_draws(fit, path):
     np.testing.assert_array_equal(opened.observed_data["response"], fit.model.y)
 
 
-def test_a_failed_save_leaves_the_old_file_whole(path):
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_failed_or_killed_save_leaves_the_old_file_whole(path, killed):
     pytest.importorskip("resource")
     before = path.read_bytes()
     script = f"""
@@ -126,7 +127,8 @@ sys.path.insert(0, {str(Path(__file__).parent)!r})
 from bayesmix.results.storage import read_fit
 from conjugate_models import GroupMeans
 fit = GroupMeans(read_fit({str(path)!r}).data).fit(draws=1000)
-signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+signal.signal(signal.SIGXFSZ, signal.SIG_DFL if {killed} else signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 try:
     fit.save({str(path)!r})
@@ -134,9 +136,13 @@ except OSError:
     print("refused")
 """
     result = subprocess.run([sys.executable, "-Bc", script], capture_output=True, text=True)
-    assert (result.returncode, result.stdout.strip(), result.stderr) == (0, "refused", "")
     assert path.read_bytes() == before
-    assert list(path.parent.iterdir()) == [path]
+    if killed:
+        assert result.returncode < 0
+        assert [left.suffix for left in path.parent.iterdir() if left != path] == [".tmp"]
+    else:
+        assert (result.returncode, result.stdout.strip(), result.stderr) == (0, "refused", "")
+        assert list(path.parent.iterdir()) == [path]
 
 
 @pytest.mark.parametrize("share", [0.001, 0.5, 0.999])
