@@ -30,6 +30,11 @@ from bayesmix.steps.options import SamplingOptions, recorded_seed, require_count
 from bayesmix.steps.sampled import Sampled
 
 _MOST_STORED_LABELS = 100_000_000
+_READING = (
+    "Coefficients are log hazard ratios, so a positive one means shorter survival. The intercept "
+    "is the log baseline rate, and a shape above 1 means a rising hazard. Each is an average over "
+    "patients, whatever their clusters."
+)
 
 
 class CoxPotts(Displayed):
@@ -273,8 +278,8 @@ class CoxPotts(Displayed):
             ),
             **self._engine.facts(),
         }
-        title = "Cox–Potts survival model"
-        return Description(title, design.formula, facts, self._engine.priors(), cohort.cautions)
+        title, priors = "Cox–Potts survival model", self._engine.priors()
+        return Description(title, design.formula, facts, priors, cohort.cautions, _READING)
 
     def observed(self) -> Observed:
         """The times, and which of them are events."""

@@ -76,7 +76,7 @@ def traces(fit: Fit) -> Part:
 
 
 def group_effects(model: Model, draws: xr.Dataset, rng: np.random.Generator) -> Part:
-    notes = ["How far each group lies from the population, on the scale of the linear predictor."]
+    notes = ["How far each group lies from the population, on the scale of its SD above."]
     pictures: list[Picture] = []
     stored = [effect for effect in model.effect_variables if effect.variable in draws]
     if dropped := [e.group for e in model.effect_variables if e.variable not in draws]:
@@ -164,10 +164,12 @@ def data_checks(
             )
         ]
     del replicates
-    for name, factor in list(observed.groups.items())[:_MOST_FACTORS]:
+    # The mean of censored times cannot be set beside that of simulated ones.
+    factors = observed.groups if observed.events is None else {}
+    for name, factor in list(factors.items())[:_MOST_FACTORS]:
         means = simulator.group_means(factor, _MOST_CHECKED_LEVELS)
         pictures.append(predictive_figures.by_group(observed, name, means))
-    if len(observed.groups) > _MOST_FACTORS:
+    if len(factors) > _MOST_FACTORS:
         notes.append(f"The first {_MOST_FACTORS} grouping factors are shown.")
     del simulator
 

@@ -38,6 +38,8 @@ class Description:
     """From label to prior, defaults included."""
     cautions: Sequence[str] = ()
     """Doubts raised by the data, such as separation. The model has warned of them."""
+    reading: str = ""
+    """How to read the estimates, where their labels do not say."""
 
 
 @dataclass(frozen=True, eq=False)
