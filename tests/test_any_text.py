@@ -156,6 +156,13 @@ def test_any_text_gives_a_model_or_an_input_error(parser, folder):
     assert 0 < explore(parser, folder, 200, start=1) < 200
 
 
+@pytest.mark.parametrize("kind", ["glmm", "primm", "coxpotts"])
+@pytest.mark.parametrize("size", ["1e200", "1e-200"])
+def test_a_column_whose_square_is_out_of_range_is_named(kind, size):
+    with pytest.raises(bmx.InputError, match=r"I\(exposure .*change its unit"):
+        BUILDERS[kind](f"{FORMULAS[kind]} + I(exposure * {size})")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("parser", PARSERS)
 def test_ten_minutes_of_fuzzing(parser, folder):

@@ -282,3 +282,12 @@ def test_memory_grows_with_rows_plus_levels(name):
 
     # Under half of one dense indicator matrix.
     assert peak_bytes(work) < 8 * len(data) * 4000 / 2
+
+
+def test_only_cox_potts_coefficients_are_called_log_hazard_ratios(tmp_path):
+    parameters = {"a": bmx.Parameter(1.0, "log"), "b": bmx.Parameter(-0.5, varies=False)}
+    curve = run(bmx.NLMM("Surv(time, status) ~ a * exp(b * x)", DATA, "g", parameters))
+    page = curve.report(tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "hazard ratio" not in page
+    assert "The observed mean in each level" not in page
+    assert "log hazard ratios" in fitted("coxpotts").model.describe().reading

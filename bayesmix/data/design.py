@@ -15,7 +15,7 @@ from bayesmix.data.factors import Factor, level_label, warn_of_similar_levels
 from bayesmix.data.formula import Formula, read_formula
 from bayesmix.data.frames import select_columns
 from bayesmix.data.grouping import Grouping, grouping_identity, learn_grouping
-from bayesmix.data.limits import MAX_FIXED_COLUMNS, MAX_GROUP_COLUMNS
+from bayesmix.data.limits import MAX_FIXED_COLUMNS, MAX_GROUP_COLUMNS, MAX_MAGNITUDE
 from bayesmix.data.loadings import loading_rows
 from bayesmix.data.matrices import Layout, check_size, lay_out
 from bayesmix.data.missing import on_complete_rows, on_usable_rows
@@ -186,6 +186,7 @@ def build_design(
     else:
         advice = 'Correct those rows, or leave them out with missing="drop".'
         kept, (coding, response, rows) = frame, on_complete_rows(frame, learn, advice)
+    _check_magnitudes(coding, response, rows)
     groups = tuple(
         GroupTerm(
             grouping.name,
@@ -197,6 +198,25 @@ def build_design(
         for bar, (layout, grouping) in zip(parsed.bars, coding.bars, strict=True)
     )
     return Design(formula, frame, kept, response, rows, groups, coding)
+
+
+def _check_magnitudes(coding: _Coding, response: Response | None, rows: Rows) -> None:
+    """Refuse a column whose square would overflow or vanish."""
+    blocks = [(coding.fixed.labels, rows.fixed), (["The offset"], rows.offset[:, None])]
+    for (layout, _), group in zip(coding.bars, rows.groups, strict=True):
+        blocks.append((layout.labels, group.values))
+    for column in response.columns if response else ():
+        if column.dtype.kind == "f":
+            blocks.append(([str(column.name)], column.to_numpy(float)[:, None]))
+    for names, values in blocks:
+        for name, size in zip(
+            names, np.maximum(values.max(axis=0), -values.min(axis=0)), strict=True
+        ):
+            if size and not 1 / MAX_MAGNITUDE < size < MAX_MAGNITUDE:
+                raise InputError(
+                    f"{name} has values as far from zero as {size:.3g}, a size that cannot be "
+                    "computed with. Check it for a wrong cell, or change its unit."
+                )
 
 
 def _learn(

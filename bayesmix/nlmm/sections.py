@@ -79,7 +79,8 @@ def curve_sections(
     sections = [_predictive_check(study, scope)]
     if structure.term.variable in draws:
         sections += _individual_fits(study, np.sort(chosen[:_MOST_SUBJECTS]))
-        sections.append(_against_predictions(study))
+        if observed.kind != "binary":
+            sections.append(_against_predictions(study))
     return [*sections, _errors(study)]
 
 

@@ -215,6 +215,12 @@ def test_statistical_packages(tmp_path, suffix, writer):
     assert_frame_equal(read_table(path), EXPECTED, check_dtype=False)
 
 
+def test_statas_single_precision_keeps_the_typed_digits(tmp_path):
+    doses = pd.DataFrame({"dose": [0.1, np.nan, 5.1]})
+    doses.astype("float32").to_stata(tmp_path / "doses.dta", write_index=False)
+    assert_frame_equal(read_table(tmp_path / "doses.dta"), doses, check_exact=True)
+
+
 def test_value_labels_become_categories_in_code_order(tmp_path):
     pyreadstat = pytest.importorskip("pyreadstat")
     labels = {"pain": {1: "none", 2: "mild", 3: "bad"}, "age": {99: "refused"}}

@@ -31,6 +31,9 @@ def _read_labelled(function: str, path: Path) -> pd.DataFrame:
             # These programs pad text, and store a missing text as an empty one.
             column = column.map(clean, na_action="ignore")
             column = column.mask(column == "")
+        elif metadata.readstat_variable_types.get(name) == "float":
+            # Stata's default type. Widening would turn a dose of 0.1 into 0.10000000149.
+            column = column.astype("float32").astype(str).astype(float)
         labels = metadata.variable_value_labels.get(name)
         columns[name] = _with_labels(column, labels) if labels else column
     return pd.DataFrame(columns).infer_objects()
