@@ -163,6 +163,21 @@ def test_a_column_whose_square_is_out_of_range_is_named(kind, size):
         BUILDERS[kind](f"{FORMULAS[kind]} + I(exposure * {size})")
 
 
+@pytest.mark.parametrize(
+    ("kind", "lines"),
+    [
+        ("primm", "unit = [[]]"),
+        ("primm", "unit = [true]"),
+        ("primm", 'arm = ""'),
+        ("glmm", 'family = "cumulative"\ncategories = [1979-05-27]'),
+    ],
+)
+def test_a_value_of_the_wrong_kind_is_an_input_error(kind, lines, folder):
+    text = f'model = "{kind}"\nformula = "{FORMULAS[kind]}"\ndata.path = "rows.csv"\n{lines}'
+    with pytest.raises(bmx.InputError):
+        from_file(text.encode(), folder)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("parser", PARSERS)
 def test_ten_minutes_of_fuzzing(parser, folder):

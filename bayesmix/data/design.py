@@ -205,9 +205,8 @@ def _check_magnitudes(coding: _Coding, response: Response | None, rows: Rows) ->
     blocks = [(coding.fixed.labels, rows.fixed), (["The offset"], rows.offset[:, None])]
     for (layout, _), group in zip(coding.bars, rows.groups, strict=True):
         blocks.append((layout.labels, group.values))
-    for column in response.columns if response else ():
-        if column.dtype.kind == "f":
-            blocks.append(([str(column.name)], column.to_numpy(float)[:, None]))
+    measured = [each for each in (response.columns if response else ()) if each.dtype.kind == "f"]
+    blocks += [([str(each.name)], each.to_numpy(float)[:, None]) for each in measured]
     for names, values in blocks:
         for name, size in zip(
             names, np.maximum(values.max(axis=0), -values.min(axis=0)), strict=True

@@ -13,6 +13,8 @@ from bayesmix.errors import InputError
 
 def select_columns(data: Any, names: Sequence[str], optional: Sequence[str] = ()) -> pd.DataFrame:
     """A private pandas copy of the named columns, and of those optional ones that exist."""
+    if odd := [name for name in names if not isinstance(name, str)]:
+        raise InputError(f"A column is named by text in quotes, not by {odd[0]!r}.")
     if type(data).__module__.partition(".")[0] == "polars" and hasattr(data, "lazy"):
         data = _from_polars(data.lazy().collect(), {*names, *optional})
     elif isinstance(data, Mapping):

@@ -119,7 +119,7 @@ def _order(column: "pd.Series[Any]", categories: Sequence[Any] | None) -> Any:
         declared = pd.Index(list(categories))
         if column.dtype.kind in "iuf":
             # From a command line, numbers arrive as text.
-            with suppress(ValueError):
+            with suppress(TypeError, ValueError):
                 declared = declared.astype(float)
         return declared
     if isinstance(column.dtype, pd.CategoricalDtype):

@@ -69,7 +69,7 @@ class PRIMM(MixedModel[PRIMMFit]):
     ) -> None:
         self.unit = [] if unit is None else [unit] if isinstance(unit, str) else list(unit)
         self.arm = arm
-        extra = [*self.unit, *filter(None, [arm])]
+        extra = [*self.unit, *([] if arm is None else [arm])]
         design = _design(formula, data, exposure, extra, missing)
         if design.response is None or not design.fixed_labels:
             raise InputError('The formula needs a count and an intercept, as in "count ~ 1".')
