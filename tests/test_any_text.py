@@ -169,6 +169,7 @@ def test_a_column_whose_square_is_out_of_range_is_named(kind, size):
         ("primm", "unit = [[]]"),
         ("primm", "unit = [true]"),
         ("primm", 'arm = ""'),
+        ("glmm", 'Z = {g = [[], "g"]}'),
         ("glmm", 'family = "cumulative"\ncategories = [1979-05-27]'),
     ],
 )

@@ -71,6 +71,11 @@ def attach_loadings(
             columns[name] = list(matrix)
             continue
         values = matrix.toarray() if hasattr(matrix, "toarray") else matrix
+        if isinstance(values, list | tuple):
+            try:
+                values = np.array(values, dtype=float)
+            except (OverflowError, TypeError, ValueError):
+                values = None
         if np.ndim(values) != 2 or not np.shape(values)[1]:
             raise InputError(f"Z for {name} must be a matrix, or a list of columns of the data.")
         if isinstance(values, pd.DataFrame):
