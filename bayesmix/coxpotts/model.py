@@ -205,8 +205,6 @@ class CoxPotts(Displayed):
     # The rest is `results.protocol.Model`.
 
     def sample_posterior(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
-        if options.sampler == "nuts":
-            raise InputError('NUTS cannot move cluster labels. Leave sampler="auto".')
         options.check_size(self._study.cohort.n_parameters * 16, len(self._study.order))
         for caution in self.describe().cautions:
             warn(caution)

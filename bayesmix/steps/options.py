@@ -82,8 +82,8 @@ class SamplingOptions:
 
     def require_sampler(self, choices: Sequence[str]) -> None:
         if self.sampler not in choices:
-            names = ", ".join(map(repr, choices))
-            raise InputError(f"sampler must be one of {names}, not {self.sampler!r}.")
+            names = f"{', '.join(map(repr, choices[:-1]))} or {choices[-1]!r}"
+            raise InputError(f"sampler must be {names}, not {self.sampler!r}.")
 
     def recorded(self) -> dict[str, Any]:
         """The options that a continued run must share with the earlier one."""

@@ -80,6 +80,8 @@ class ColourEngine:
     def sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
         if options.sampler in ("local", "published"):
             raise InputError(f'sampler="{options.sampler}" needs partition="bonds".')
+        if options.sampler == "nuts":
+            raise InputError('NUTS cannot move cluster labels. Leave sampler="auto".')
         options.require_sampler(("auto", "laplace"))
         began = time.perf_counter()
         choice = self._choose(options)
