@@ -37,7 +37,9 @@ def everything(n_jobs):
     ranks = bmx.calibrate(glmm(DATA), 10, chains=1, **options).ranks
     groups = bmx.fit_by(glmm(DATA), DATA.exposure > 2, chains=1, **options).results
     chains = [bmx.fit_chains(make(DATA), 2, **options) for make in MODELS.values()]
-    return [folds, ranks, *(fit.summary() for fit in (*groups.values(), *chains))]
+    # The draws themselves: R-hat uses ranks, and rounding can break a tie either way.
+    draws = [draws_by_label(fit.model, fit.posterior) for fit in (*groups.values(), *chains)]
+    return [folds, ranks, *(pd.DataFrame({k: v.ravel() for k, v in d.items()}) for d in draws)]
 
 
 def test_results_do_not_depend_on_the_backend(client):
