@@ -15,7 +15,7 @@ from bayesmix.mixed.estimate import GroupedEstimate
 from bayesmix.nlmm.individuals import conditional_modes, continuous_family, linearised_information
 from bayesmix.nlmm.louis import Local
 from bayesmix.nlmm.maximum import LEAST_EFFECTIVE_DRAWS, Maximum
-from bayesmix.nlmm.newton import invert, root_change, vanishing
+from bayesmix.nlmm.newton import invert, root_change, vanishing, vanishing_errors
 from bayesmix.nlmm.parameters import TRANSFORMS
 from bayesmix.nlmm.structure import Population, Structure
 from bayesmix.results.estimate import Quantity, Scale
@@ -139,7 +139,7 @@ def make_estimate(
         labels = ", ".join(np.array(structure.labels)[boundary])
         cautions.append(
             f"The maximum is on a boundary, with an SD of 0 or a perfect correlation, so there is "
-            f"no standard error for {labels}. Simplify the covariance, or use fit()."
+            f"no standard error for {labels}. Simplify the model, or use fit()."
         )
     if (least := local.effective_draws.min()) < LEAST_EFFECTIVE_DRAWS:
         subject = structure.term.term.level_labels[int(local.effective_draws.argmin())]
@@ -180,7 +180,7 @@ def _on_boundary(structure: Structure, local: Local) -> np.ndarray:
     singular = vanishing(structure, local)
     zero = singular & (np.diag(population.root) > 0.5 * population.sd)
     correlations = singular[rows] | zero[columns]
-    return structure.in_label_order(np.zeros(len(structure.owner)), zero, correlations) > 0
+    return structure.in_label_order(vanishing_errors(structure, local), zero, correlations) > 0
 
 
 def _errors(structure: Structure, local: Local, name: str) -> tuple[Floats, list[str]]:

@@ -24,6 +24,8 @@ _ROUGH_POINTS = 32
 _MOST_STEPS = 30
 # A maximum that is this much higher overrules the starting values.
 _DECISIVE = 6.0
+# A maximum this many times further from the starting values is not the one that was meant.
+_FURTHER = 2.0
 _OTHER_START = (
     "The starting values led to a poorer or degenerate maximum, so this result comes from "
     "another start. Check that it is plausible."
@@ -56,9 +58,12 @@ def _other_starts(
 
 def _apart(one: Climb, other: Population) -> bool:
     """Whether some coefficient is over four standard errors from the top of a climb."""
-    if (covariance := invert(one.local.information)) is None or not one.converged:
+    gap, information = one.local.population.coefficients - other.coefficients, one.local.information
+    if (covariance := invert(information)) is None:
+        # The curvature of an SD near zero may be noise.
+        covariance = invert(information[: len(gap), : len(gap)])
+    if covariance is None or not one.converged:
         return True
-    gap = one.local.population.coefficients - other.coefficients
     return bool((gap**2 > 16 * np.diag(covariance)[: len(gap)]).any())
 
 
@@ -122,7 +127,7 @@ def _compare(structure: Structure, runs: list[Run], reach: Floats, rough: Points
 
     def climb_from(own: Run) -> Climb:
         local = explore(structure, own.last, own.stand_ins, rough)
-        return climb(structure, local, rough, reach, _MOST_STEPS)
+        return climb(structure, local, rough, reach, _MOST_STEPS, rough=True)
 
     found = [(run, climb_from(run))]
     for scout in scouts:
@@ -143,9 +148,10 @@ def _compare(structure: Structure, runs: list[Run], reach: Floats, rough: Points
             rival = climb_from(scout)
             if all(_apart(top, rival.local.population) for _, top in found):
                 found.append((scout, rival))
-    chosen, top = found.pop(_choose(structure, [top for _, top in found]))
+    first = found[0][1].local.population
+    chosen, top = found.pop(_choose(structure, [top for _, top in found], reach))
     others = [other.local for _, other in found if other.converged]
-    cautions = [_OTHER_START] if chosen is not run else []
+    cautions = [_OTHER_START] if chosen is not run and _apart(top, first) else []
     gains = [
         other.log_likelihood - top.local.log_likelihood
         for other in others
@@ -156,8 +162,8 @@ def _compare(structure: Structure, runs: list[Run], reach: Floats, rough: Points
     return Maximum(chosen, top, others, cautions)
 
 
-def _choose(structure: Structure, tops: list[Climb]) -> int:
-    """Of the maxima that the data do not rule out, the first that is regular.
+def _choose(structure: Structure, tops: list[Climb], reach: Floats) -> int:
+    """Of the maxima that the data do not rule out, the first that is near the start and regular.
 
     A curve often has twins, such as absorption and elimination exchanged, between which the
     likelihood hardly chooses. The user's start says which one is meant.
@@ -165,12 +171,14 @@ def _choose(structure: Structure, tops: list[Climb]) -> int:
     heights = np.array([top.local.log_likelihood for top in tops])
     margins = [_DECISIVE + 3 * top.local.error if top.converged else 0.0 for top in tops]
     allowed = np.flatnonzero(heights + margins >= heights.max()).tolist() or [0]
-    return int(
-        min(
-            allowed,
-            key=lambda j: (not tops[j].converged, vanishing(structure, tops[j].local).any()),
-        )
-    )
+    gaps = np.array([top.local.population.coefficients - structure.start for top in tops])
+    distances = np.linalg.norm(gaps / reach, axis=1)
+
+    def faults(j: int) -> tuple[bool, ...]:
+        remote = distances[j] > _FURTHER * distances[0]
+        return not tops[j].converged, remote, bool(vanishing(structure, tops[j].local).any())
+
+    return int(min(allowed, key=faults))
 
 
 def _finish(

@@ -13,6 +13,10 @@ _SINGULAR = 1e-7
 # A step of this squared length, in standard errors, is too short to matter.
 _SETTLED = 0.01
 _MOST_HALVINGS = 5
+# In this many steps, an SD that should grow has left zero behind.
+_STAYED = 10
+# An SD that is a 25th of its standard error has shrunk enough.
+_NEGLIGIBLE = 625
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,25 +59,61 @@ def vanishing(structure: Structure, local: Local) -> np.ndarray:
     )
 
 
-def climb(structure: Structure, local: Local, points: Points, reach: Floats, most: int) -> Climb:
-    """Take at most `most` steps. `reach` is a large change in each coefficient."""
+def vanishing_errors(structure: Structure, local: Local) -> np.ndarray:
+    """Mark, among the coefficients, a part of a combined error whose best value is zero."""
+    n, marks = len(structure.owner), np.zeros(len(structure.owner), bool)
+    if len(structure.family.errors) == 2:
+        inverse = _absolute_inverse(local.information)[0][n - 2 : n]
+        variances, step = np.diag(inverse, n - 2), inverse @ local.scores.sum(axis=0)
+        # On the way to zero, Newton's steps in the logarithm tend to -1/2.
+        marks[-2:] = (variances > 10) & (step < -0.4) | (variances > 400)
+    return marks
+
+
+def _floor(diagonal: Floats, variances: Floats, units: Floats) -> Floats:
+    """How far a step may shrink the root's diagonal, given each entry's relative variance.
+
+    Nearer to zero, Monte Carlo error would decide the sign of the curvature.
+    """
+    wanted = diagonal * np.clip(np.sqrt(variances / _NEGLIGIBLE), 0.2, 5)
+    return np.asarray(np.minimum(wanted, np.maximum(diagonal, units / 100)))
+
+
+def climb(
+    structure: Structure,
+    local: Local,
+    points: Points,
+    reach: Floats,
+    most: int,
+    rough: bool = False,
+) -> Climb:
+    """Take at most `most` steps. `reach` is a large change in each coefficient.
+
+    With `rough`, an SD that stays near zero is held, since the points are too few to place it.
+    """
     n, d, path = len(structure.owner), structure.n_varying, list[Population]()
+    diagonal = n + np.flatnonzero(np.equal(*structure.entries))
+    units = reach[structure.covariates.is_intercept][:d]
     while np.isfinite(local.information).all():
         here, score = local.population, local.scores.sum(axis=0)
         inverse, least = _absolute_inverse(local.information)
         step = inverse @ score
+        if rough and len(path) >= _STAYED:
+            moving = np.ones(len(step), bool)
+            moving[diagonal] = np.diag(inverse)[diagonal] < 10
+            rest, least = _absolute_inverse(local.information[np.ix_(moving, moving)])
+            step[moving], step[~moving] = rest @ score[moving], 0.0
         change = root_change(structure, here.root, step[n:])
         spreads = np.append(here.sd, np.zeros(len(structure.names) - d))[structure.owner]
-        length = np.abs(step[:n] / (reach * np.maximum(1, spreads / 2))).max()
+        lengths = np.abs(step[:n] / (reach * np.maximum(1, spreads / 2)))
+        settled = score @ step < _SETTLED and least > _SINGULAR
         # Where the likelihood levels off towards infinity, steps gain nothing but stay long.
-        if score @ step < _SETTLED and least > _SINGULAR and length < 0.25:
+        if settled and (vanishing_errors(structure, local) | (lengths < 0.25)).all():
             return Climb(local, True, path)
         if len(path) >= most:
             break
-        fraction = 1 / max(1.0, length, np.abs(change / here.sd[:, None]).max() / 1.5)
-        # A diagonal entry that is a hundredth of its error has shrunk enough.
-        errors = np.diag(inverse)[n:][np.equal(*structure.entries)]
-        floor = np.diag(here.root) * np.where(errors > 1e4, 1.0, 0.2)
+        fraction = 1 / max(1.0, lengths.max(), np.abs(change / here.sd[:, None]).max() / 1.5)
+        floor = _floor(np.diag(here.root), np.diag(inverse)[diagonal], units)
         for _ in range(_MOST_HALVINGS):
             root = here.root + fraction * change
             np.fill_diagonal(root, np.maximum(np.diag(root), floor))
