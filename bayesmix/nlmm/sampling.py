@@ -12,7 +12,7 @@ from bayesmix.errors import InputError
 from bayesmix.kernels.curves import posterior as kernel
 from bayesmix.nlmm.integration import Points, StandIns
 from bayesmix.nlmm.louis import Local, explore
-from bayesmix.nlmm.newton import invert, root_change
+from bayesmix.nlmm.newton import invert, root_change, vanishing_errors
 from bayesmix.nlmm.parameters import TRANSFORMS
 from bayesmix.nlmm.priors import Priors, from_free, to_free
 from bayesmix.nlmm.structure import CENTRED, Population, Structure
@@ -24,6 +24,8 @@ from bayesmix.steps.threads import Runner, running
 
 _WARM_UP = 300
 _MOST_LENGTHENING = 8
+# Kept draws for each effective one. Warm-up is too short to see the rarer slow spells.
+_CORRELATION_TIME = 2.5
 _WINDOWS = (0.1, 0.15, 0.25, 0.35, 0.15)
 _STATISTICS = ("acceptance_rate", "variance_acceptance_rate")
 
@@ -36,7 +38,7 @@ class _Chain:
     ) -> None:
         self.target, self.guide, self.rng = target, guide, rng
         self.position, self.residuals = np.zeros(len(guide.centre)), np.zeros_like(guide.slope)
-        self.step, self._rounds = np.array([0.5]), int(np.clip(len(self.position), 6, 20))
+        self.step, self._rounds = np.array([0.5]), _usual_rounds(guide)
         self.width = 2 + self.position.size + self.residuals.size
 
     def advance(self, n_draws: int, gain: float) -> Floats:
@@ -50,26 +52,50 @@ class _Chain:
         return pack(np.array(self._rounds), self.position, self.residuals, self.step, *self.guide)
 
     def restore(self, state: Floats) -> bool:
-        if not (np.isfinite(state).all() and 1 <= state[0] <= 20 * _MOST_LENGTHENING):
+        if not (
+            np.isfinite(state).all()
+            and 1 <= state[0] <= _usual_rounds(self.guide) * _MOST_LENGTHENING
+        ):
             return False
         self.guide, self._rounds = kernel.Guide(*map(np.empty_like, self.guide)), int(state[0])
         unpack(state[1:], self.position, self.residuals, self.step, *self.guide)
         return True
 
-    def lengthen(self) -> None:
-        """Where the stand-ins are poor the steps are short, so make each draw from more."""
-        usual = int(np.clip(len(self.position), 6, 20))
-        self._rounds = int(usual * np.clip(0.5 / self.step[0] ** 2, 1, _MOST_LENGTHENING))
+    def lengthen(self, correlation_time: float) -> None:
+        """Make each draw from more moves, or again from fewer, to suit the mixing just seen."""
+        usual = _usual_rounds(self.guide)
+        wanted = self._rounds * correlation_time / _CORRELATION_TIME
+        self._rounds = int(np.clip(wanted, usual, usual * _MOST_LENGTHENING))
 
     def follow(self, guide: kernel.Guide) -> None:
         """Change the proposals, and leave the population where it is."""
-        free = self.guide.centre + self.guide.spread @ self.position
-        self.guide, self.position = guide, np.linalg.solve(guide.spread, free - guide.centre)
+        point = self.guide.centre + self.guide.spread @ self.position
+        self.guide, self.position = guide, np.linalg.solve(guide.spread, point - guide.centre)
+
+
+def _usual_rounds(guide: kernel.Guide) -> int:
+    """With few subjects the posterior is far from normal, and moves are cheap."""
+    few = np.clip((12 / len(guide.slope)) ** 2, 1, 4)
+    return int(np.clip(len(guide.centre), 6, 20) * few)
+
+
+def _correlation_time(points: Floats) -> float:
+    """The longest in (chain, draw, value), were each value autoregressive."""
+    jumps = np.square(np.diff(points, axis=1)).mean(axis=(0, 1))
+    variances = points.var(axis=(0, 1))
+    return float(np.max(4 * variances / (jumps + 1e-6 * variances + 1e-300) - 1))
+
+
+def _rooted(target: kernel.Target, free: Floats) -> Floats:
+    """Free values in the coordinates of a `kernel.Guide`."""
+    return np.exp(free / 2, where=target.is_sd > 0, out=free.copy())
 
 
 def _target(structure: Structure, priors: Priors) -> kernel.Target:
     laws = np.array([kernel_law(law) for law in priors.laws])
     transforms = [list(TRANSFORMS).index(name) for name in priors.transforms]
+    n, is_sd = len(structure.owner), np.zeros(len(laws), np.int64)
+    is_sd[n - len(structure.family.errors) : n + structure.n_varying] = 1
     return kernel.Target(
         structure.density.value,
         structure.subjects,
@@ -79,6 +105,7 @@ def _target(structure: Structure, priors: Priors) -> kernel.Target:
         priors.arguments,
         np.column_stack([transforms, laws[:, 0]]).astype(np.int64),
         np.hstack([laws[:, 1:], [priors.bounds(j) for j in range(len(laws))]]),
+        is_sd,
     )
 
 
@@ -104,13 +131,13 @@ def _starting_point(
     errors = np.sqrt(np.diag(covariance)[n:][np.equal(*structure.entries)])
     root = population.root.copy()
     np.fill_diagonal(root, np.diag(root) * np.maximum(1, errors / 2))
-    free, small = to_free(structure, Population(population.coefficients, root)), 1e-6
+    lifts = np.log(np.maximum(1, np.diag(covariance)[:n])) / 2 * vanishing_errors(structure, local)
+    coefficients = population.coefficients + lifts
+    free, small = to_free(structure, Population(coefficients, root)), 1e-6
     changes = root_change(structure, population.root, small * np.eye(len(free) - n))
     jacobian = np.eye(len(free))
     for row, change in zip(jacobian[n:], changes, strict=True):
-        row[:] = (
-            to_free(structure, Population(population.coefficients, root + change)) - free
-        ) / small
+        row[:] = (to_free(structure, Population(coefficients, root + change)) - free) / small
     covariance = jacobian.T @ covariance @ jacobian
     shrink = np.minimum(1, widths / np.sqrt(np.diag(covariance)))
     covariance *= np.outer(shrink, shrink)
@@ -120,8 +147,9 @@ def _starting_point(
 def _warm_up(
     structure: Structure, runner: Runner, chains: list[_Chain], tune: int, rng: np.random.Generator
 ) -> None:
-    """After each window but the last, refit the proposals to the draws of all chains."""
-    n_free, points = len(chains[0].position), Points.draw(structure, 32, rng)
+    """After each window, refit the proposals and the moves per draw to the draws of all chains."""
+    target, n_free = chains[0].target, len(chains[0].position)
+    nodes = Points.draw(structure, 32, rng)
     lengths = np.diff(np.rint(np.cumsum([0, *_WINDOWS]) * tune)).astype(int).tolist()
     for number, length in enumerate(lengths, 1):
         free = np.empty((len(chains), length, n_free))
@@ -130,17 +158,23 @@ def _warm_up(
             free[chain, first : first + len(draws)] = draws[:, 2 : 2 + n_free]
 
         runner.run(chains, length, 0.6 if number < len(lengths) else 0.2, keep)
-        pooled, old = free[:, length // 4 :].reshape(-1, n_free), chains[0].guide
-        if number == len(lengths) or len(pooled) < 5:
+        points = _rooted(target, free[:, length // 4 :])
+        pooled, old = points.reshape(-1, n_free), chains[0].guide
+        if points.shape[1] < 5:
+            continue
+        if number > 2:
+            for chain in chains:
+                chain.lengthen(_correlation_time(points))
+        if number == len(lengths):
             continue
         centre, weight = pooled.mean(axis=0), 2 * n_free / (len(pooled) + 2 * n_free)
         covariance = (1 - weight) * np.cov(pooled.T) + weight * old.spread @ old.spread.T
-        local = explore(structure, from_free(structure, centre), StandIns(*old[:3]), points)
+        middle = centre.copy()
+        middle[target.is_sd > 0] = 2 * np.log(centre[target.is_sd > 0])
+        local = explore(structure, from_free(structure, middle), StandIns(*old[:3]), nodes)
         guide = _guide(local.stand_ins, centre, covariance)
         for chain in chains:
             chain.follow(guide)
-            if number > 2:
-                chain.lengthen()
 
 
 def sample_compiled(
@@ -157,11 +191,14 @@ def sample_compiled(
     stand_ins = explore(
         structure, from_free(structure, centre), local.stand_ins, Points.draw(structure, 32, rng)
     ).stand_ins
-    target, guide = _target(structure, priors), _guide(stand_ins, centre, covariance)
+    target = _target(structure, priors)
+    middle = _rooted(target, centre)
+    slopes = np.where(target.is_sd, middle / 2, 1.0)
+    guide = _guide(stand_ins, middle, covariance * np.outer(slopes, slopes))
     chains = [_Chain(target, guide, stream) for stream in rng.spawn(options.chains)]
     for chain in chains:
-        scattered = priors.inside(centre + guide.spread @ rng.standard_normal(len(centre)))
-        chain.position = np.linalg.solve(guide.spread, scattered - centre)
+        scattered = priors.inside(centre + guide.spread @ rng.standard_normal(len(centre)) / slopes)
+        chain.position = np.linalg.solve(guide.spread, _rooted(target, scattered) - middle)
     with running(options, tune) as runner:
         _warm_up(structure, runner, chains, tune, rng)
         stretch = partial(_draw, structure, runner, chains, tune)

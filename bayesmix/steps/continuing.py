@@ -16,7 +16,7 @@ from bayesmix.steps.options import SamplingOptions
 from bayesmix.steps.sampled import Sampled
 from bayesmix.steps.threads import Advancing, Runner
 
-LAYOUT = 1
+LAYOUT = 2
 """Raise it when any chain's `state` changes its meaning. Older fits then open, but do not go on."""
 
 _WORK_TO_SAVING = 10

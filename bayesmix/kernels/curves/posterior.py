@@ -4,6 +4,9 @@ A frozen Gaussian stand-in for each subject's likelihood gives, for any populati
 a covariance of that subject's parameters. The chain holds the standardised residuals from
 those. So a move of the population carries the subjects along, and each subject's own move
 is a draw from nearly its conditional distribution. Every move has a Metropolis test.
+
+A move of all the population's values at once is refused when one of them is far out in a tail,
+so they also move along one line at a time.
 """
 
 import math
@@ -20,7 +23,7 @@ from bayesmix.kernels.curves.interpreter import (
     sum_by_subject,
 )
 from bayesmix.kernels.curves.saem import fill_means
-from bayesmix.kernels.dense import factorise, solve_lower, solve_upper
+from bayesmix.kernels.dense import factorise, multiply_upper, solve_lower, solve_upper
 from bayesmix.kernels.priors import log_prior
 from bayesmix.kernels.vectors import Floats, dot
 
@@ -28,6 +31,7 @@ IDENTITY, LOG, LOGIT, PROBIT = range(4)
 _DEGREES = 6.0
 _ACCEPTANCE = 0.25
 _SHORT_STEP = 0.5
+_WHOLE, _LINE, _STANDARDISED_LINE = range(3)
 
 
 class Target(NamedTuple):
@@ -44,6 +48,8 @@ class Target(NamedTuple):
     """As (prior, 2): the transform and the law."""
     prior_numbers: Floats
     """As (prior, 5): the law's three arguments, and its bounds."""
+    is_sd: Indices
+    """Marks the free values that are log SDs, the residual ones included."""
 
 
 class Guide(NamedTuple):
@@ -56,7 +62,10 @@ class Guide(NamedTuple):
     """As (subject, varying parameter, parameter)."""
     centre: Floats
     spread: Floats
-    """The free values are `centre + spread @ position`."""
+    """`centre + spread @ position` gives the free values, but square roots in place of log SDs.
+
+    The logarithm of an SD that may be zero has a long tail, in which chains stick.
+    """
 
 
 class Placed(NamedTuple):
@@ -91,10 +100,16 @@ def _log_prior(target: Target, free: Floats) -> float:
 
 @inner
 def _place(target: Target, guide: Guide, position: Floats, placed: Placed, work: Floats) -> float:
-    """Fill `placed`. Return the log prior and the log Jacobian of the residuals."""
+    """Fill `placed`. Return the log prior and the log Jacobians of the chain's coordinates."""
     free, root, d = placed.free, placed.root, len(placed.root)
+    total = 0.0
     for j in range(len(free)):
         free[j] = guide.centre[j] + dot(position, guide.spread[j])
+        if target.is_sd[j]:
+            if free[j] <= 0:
+                return -math.inf
+            free[j] = 2 * math.log(free[j])
+            total -= free[j] / 2
     next_pair = len(target.owner) + d
     for j in range(d):
         remaining = math.exp(free[len(target.owner) + j])
@@ -105,13 +120,21 @@ def _place(target: Target, guide: Guide, position: Floats, placed: Placed, work:
                 next_pair += 1
         root[j, j] = remaining
     fill_means(target.design, target.owner, free, placed.means)
-    total = _log_prior(target, free)
+    total += _log_prior(target, free)
+    n_parameters = placed.means.shape[1]
+    # Residual SDs come last among both the parameters and the coefficients.
+    is_error = target.is_sd[len(target.owner) - n_parameters :]
     for i in range(len(placed.means)):
         curvature, factor, shift = guide.curvature[i], placed.factors[i], placed.shifts[i]
         for j in range(d):
             work[j] = guide.slope[i, j]
-            for k in range(curvature.shape[1]):
-                work[j] += curvature[j, k] * (guide.anchor[i, k] - placed.means[i, k])
+        for k in range(n_parameters):
+            gap = guide.anchor[i, k] - placed.means[i, k]
+            if is_error[k]:
+                # A residual SD that nears zero stops pulling on the subjects.
+                gap = min(gap, 1.0)
+            for j in range(d):
+                work[j] += curvature[j, k] * gap
         for j in range(d):
             shift[j] = 0.0
             for k in range(j, d):
@@ -173,6 +196,37 @@ def _propose(old: Floats, new: Floats, step: float, rng: np.random.Generator) ->
 
 
 @entry
+def _propose_along(old: Floats, new: Floats, axis: Floats, rng: np.random.Generator) -> float:
+    """`_propose` on one line only."""
+    norm = math.sqrt(dot(axis, axis))
+    before, after = np.full(1, dot(old, axis) / norm), np.empty(1)
+    ratio = _propose(before, after, min(math.exp(rng.standard_normal()), 1.0), rng)
+    for j in range(len(old)):
+        new[j] = old[j] + (after[0] - before[0]) * axis[j] / norm
+    return ratio
+
+
+@entry
+def _hold_standardised(here: Placed, there: Placed, old: Floats, new: Floats) -> float:
+    """Write residuals that leave each subject as many SDs from the population's mean.
+
+    This suits discrete responses, whose effects and thresholds can all grow together.
+    Returns the log Jacobian.
+    """
+    d, total = len(here.root), 0.0
+    for i in range(len(old)):
+        residual = new[i]
+        for j in range(d):
+            residual[j] = here.shifts[i, j] + old[i, j]
+        solve_upper(here.factors[i], residual)
+        multiply_upper(there.factors[i], residual)
+        for j in range(d):
+            residual[j] -= there.shifts[i, j]
+            total += math.log(there.factors[i, j, j] / here.factors[i, j, j])
+    return total
+
+
+@entry
 def _new_placed(guide: Guide) -> Placed:
     n_subjects, d, n_parameters = guide.curvature.shape
     return Placed(
@@ -198,8 +252,8 @@ def advance(
 ) -> None:
     """Fill each row of `draws`: two acceptance rates, the free values and the group effects.
 
-    A draw takes `rounds` moves of every subject and twice as many of the population. With a
-    positive `gain`, the length of the latter, `step[0]`, is tuned.
+    A draw takes `rounds` moves of every subject, and as many of each kind of the population.
+    With a positive `gain`, the length of the whole population's move, `step[0]`, is tuned.
     """
     n_subjects, d, n_parameters = guide.curvature.shape
     here, there, registers = _new_placed(guide), _new_placed(guide), new_registers(target.density)
@@ -211,9 +265,10 @@ def advance(
     _score_subjects(target, here, residuals, registers, values, scores)
     for draw in draws:
         moved = subjects_moved = 0.0
-        for turn in range(2 * rounds):
-            if turn % 2 == 0:
-                length = _SHORT_STEP if turn % 6 == 4 else 1.0
+        for turn in range(3 * rounds):
+            number, kind = divmod(turn, 3)
+            if kind == _WHOLE:
+                length = _SHORT_STEP * rng.random() if number % 3 == 2 else 1.0
                 for i in range(n_subjects):
                     ratios[i] = _propose(residuals[i], new_residuals[i], length, rng)
                 _score_subjects(target, here, new_residuals, registers, new_values, new_scores)
@@ -225,19 +280,32 @@ def advance(
                         for j in range(d):
                             residuals[i, j] = new_residuals[i, j]
                             values[i, j, 0] = new_values[i, j, 0]
-            length = min(step[0] * math.exp(0.5 * rng.standard_normal()), 1.0)
-            change = _propose(position, new_position, length, rng)
+                length = min(step[0] * math.exp(0.5 * rng.standard_normal()), 1.0)
+                change = _propose(position, new_position, length, rng)
+            else:
+                # One free value moves, and the others follow their regression on it.
+                axis = guide.spread[int(rng.random() * len(position))]
+                change = _propose_along(position, new_position, axis, rng)
             new_common = _place(target, guide, new_position, there, work)
+            if new_common == -math.inf:
+                continue
             change += new_common - common
-            change += _score_subjects(target, there, residuals, registers, new_values, new_scores)
+            carried = residuals
+            if kind == _STANDARDISED_LINE:
+                carried = new_residuals
+                change += _hold_standardised(here, there, residuals, carried)
+            change += _score_subjects(target, there, carried, registers, new_values, new_scores)
             for i in range(n_subjects):
                 change -= scores[i, 0, 0]
             if change > -rng.standard_exponential():
-                moved += 1 / (2 * rounds)
+                moved += (kind == _WHOLE) / rounds
                 here, there, common = there, here, new_common
                 values, new_values, scores, new_scores = new_values, values, new_scores, scores
                 for j in range(len(position)):
                     position[j] = new_position[j]
+                for i in range(n_subjects):
+                    for j in range(d):
+                        residuals[i, j] = carried[i, j]
         step[0] = min(step[0] * math.exp(gain * (moved - _ACCEPTANCE)), 2.0)
         draw[0], draw[1] = subjects_moved, moved
         for j in range(len(position)):
