@@ -90,11 +90,15 @@ def peers() -> Rows:
         ours = perf_counter() - began
         rate = fit.diagnostics.ess_bulk.min() / ours
         saem = _saem_seconds(data, seed)
-        measures.append([saem, nuts, saem / nuts, ours, rate / (nuts_ess / nuts)])
-    saem, nuts, ratio, ours, gain = np.median(measures, axis=0)
+        began = perf_counter()
+        model.estimate(seed=seed, progress=False).summary()
+        alone = (perf_counter() - began) / nuts
+        measures.append([saem, nuts, saem / nuts, alone, ours, rate / (nuts_ess / nuts)])
+    saem, nuts, ratio, alone, ours, gain = np.median(measures, axis=0)
     nlme = _nlme_seconds(data, 5)
     return [
         [f"SAEM, {number(saem)} s, over nutpie's sampling, {number(nuts)} s", number(ratio, "×")],
+        ["The same without building the model", number(alone, "×")],
         [f"SAEM over nlme, {number(nlme)} s", number(saem / nlme, "×")],
         [f"Effective draws a second of fit(), {number(ours)} s, over nutpie's", number(gain, "×")],
         ["nutpie's compiling, not counted", f"{number(compiling)} s"],

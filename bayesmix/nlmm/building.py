@@ -72,7 +72,10 @@ def build_structure(
     structure = Structure(design, expression, inputs, family, declared, covariates, blocks)
     curve = _at_start(structure, "The curve", structure.curve.value, inputs)[0]
     if isinstance(family, Gaussian):
+        built = structure.curve
         structure = replace(structure, declared=declared | _error_starts(family, curve))
+        # The curve does not depend on the starts, and building it is a tenth of a small fit.
+        vars(structure)["curve"] = built
     _at_start(structure, "The likelihood", structure.density.value, structure.columns)
     return structure
 
