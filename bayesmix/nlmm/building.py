@@ -74,7 +74,7 @@ def build_structure(
     if isinstance(family, Gaussian):
         built = structure.curve
         structure = replace(structure, declared=declared | _error_starts(family, curve))
-        # The curve does not depend on the starts, and building it is a tenth of a small fit.
+        # The curve does not depend on the starts, so its graph need not be built again.
         vars(structure)["curve"] = built
     _at_start(structure, "The likelihood", structure.density.value, structure.columns)
     return structure

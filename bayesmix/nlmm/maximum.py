@@ -127,7 +127,7 @@ def _compare(structure: Structure, runs: list[Run], reach: Floats, rough: Points
 
     def climb_from(own: Run) -> Climb:
         local = explore(structure, own.last, own.stand_ins, rough)
-        return climb(structure, local, rough, reach, _MOST_STEPS, rough=True)
+        return climb(structure, local, rough, reach, _MOST_STEPS, hold_zeros=True)
 
     found = [(run, climb_from(run))]
     for scout in scouts:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Floats, Integers
 from bayesmix.nlmm.integration import Points
 from bayesmix.nlmm.louis import Local, explore
 from bayesmix.nlmm.structure import Population, Structure
@@ -15,6 +15,8 @@ _SETTLED = 0.01
 _MOST_HALVINGS = 5
 # In this many steps, an SD that should grow has left zero behind.
 _STAYED = 10
+# The relative variance of an SD that is under a third of its standard error.
+_NEAR_ZERO = 10
 # An SD that is a 25th of its standard error has shrunk enough.
 _NEGLIGIBLE = 625
 
@@ -49,24 +51,29 @@ def root_change(structure: Structure, root: Floats, entries: Floats) -> Floats:
     return np.asarray(root @ triangle)
 
 
+def root_diagonal(structure: Structure) -> Integers:
+    """Where the root's diagonal lies among the coordinates of a `Local`."""
+    return len(structure.owner) + np.flatnonzero(np.equal(*structure.entries))
+
+
+def _falls_to_zero(local: Local, at: Integers, least_fall: float) -> np.ndarray:
+    """Whether each of these SDs is small beside its error and still falling, or negligible."""
+    inverse = _absolute_inverse(local.information)[0]
+    variances, steps = np.diag(inverse)[at], (inverse @ local.scores.sum(axis=0))[at]
+    return np.asarray((variances > _NEAR_ZERO) & (steps < -least_fall) | (variances > 400))
+
+
 def vanishing(structure: Structure, local: Local) -> np.ndarray:
     """Mark the diagonal entries of the root whose best value is zero."""
-    n, (rows, columns) = len(structure.owner), structure.entries
-    inverse, at = _absolute_inverse(local.information)[0], n + np.flatnonzero(rows == columns)
-    step = inverse @ local.scores.sum(axis=0)
-    return np.asarray(
-        (np.diag(inverse)[at] > 10) & (step[at] < -0.5) | (np.diag(inverse)[at] > 400)
-    )
+    return _falls_to_zero(local, root_diagonal(structure), 0.5)
 
 
 def vanishing_errors(structure: Structure, local: Local) -> np.ndarray:
     """Mark, among the coefficients, a part of a combined error whose best value is zero."""
     n, marks = len(structure.owner), np.zeros(len(structure.owner), bool)
     if len(structure.family.errors) == 2:
-        inverse = _absolute_inverse(local.information)[0][n - 2 : n]
-        variances, step = np.diag(inverse, n - 2), inverse @ local.scores.sum(axis=0)
         # On the way to zero, Newton's steps in the logarithm tend to -1/2.
-        marks[-2:] = (variances > 10) & (step < -0.4) | (variances > 400)
+        marks[-2:] = _falls_to_zero(local, np.arange(n - 2, n), 0.4)
     return marks
 
 
@@ -85,22 +92,22 @@ def climb(
     points: Points,
     reach: Floats,
     most: int,
-    rough: bool = False,
+    hold_zeros: bool = False,
 ) -> Climb:
     """Take at most `most` steps. `reach` is a large change in each coefficient.
 
-    With `rough`, an SD that stays near zero is held, since the points are too few to place it.
+    `hold_zeros` fixes an SD that stays near zero, for when the points are too few to place it.
     """
     n, d, path = len(structure.owner), structure.n_varying, list[Population]()
-    diagonal = n + np.flatnonzero(np.equal(*structure.entries))
+    diagonal = root_diagonal(structure)
     units = reach[structure.covariates.is_intercept][:d]
     while np.isfinite(local.information).all():
         here, score = local.population, local.scores.sum(axis=0)
         inverse, least = _absolute_inverse(local.information)
         step = inverse @ score
-        if rough and len(path) >= _STAYED:
+        if hold_zeros and len(path) >= _STAYED:
             moving = np.ones(len(step), bool)
-            moving[diagonal] = np.diag(inverse)[diagonal] < 10
+            moving[diagonal] = np.diag(inverse)[diagonal] < _NEAR_ZERO
             rest, least = _absolute_inverse(local.information[np.ix_(moving, moving)])
             step[moving], step[~moving] = rest @ score[moving], 0.0
         change = root_change(structure, here.root, step[n:])

@@ -12,7 +12,7 @@ from bayesmix.errors import InputError
 from bayesmix.kernels.curves import posterior as kernel
 from bayesmix.nlmm.integration import Points, StandIns
 from bayesmix.nlmm.louis import Local, explore
-from bayesmix.nlmm.newton import invert, root_change, vanishing_errors
+from bayesmix.nlmm.newton import invert, root_change, root_diagonal, vanishing_errors
 from bayesmix.nlmm.parameters import TRANSFORMS
 from bayesmix.nlmm.priors import Priors, from_free, to_free
 from bayesmix.nlmm.structure import CENTRED, Population, Structure
@@ -52,10 +52,8 @@ class _Chain:
         return pack(np.array(self._rounds), self.position, self.residuals, self.step, *self.guide)
 
     def restore(self, state: Floats) -> bool:
-        if not (
-            np.isfinite(state).all()
-            and 1 <= state[0] <= _usual_rounds(self.guide) * _MOST_LENGTHENING
-        ):
+        most_rounds = _usual_rounds(self.guide) * _MOST_LENGTHENING
+        if not (np.isfinite(state).all() and 1 <= state[0] <= most_rounds):
             return False
         self.guide, self._rounds = kernel.Guide(*map(np.empty_like, self.guide)), int(state[0])
         unpack(state[1:], self.position, self.residuals, self.step, *self.guide)
@@ -89,6 +87,12 @@ def _correlation_time(points: Floats) -> float:
 def _rooted(target: kernel.Target, free: Floats) -> Floats:
     """Free values in the coordinates of a `kernel.Guide`."""
     return np.exp(free / 2, where=target.is_sd > 0, out=free.copy())
+
+
+def _unrooted(target: kernel.Target, point: Floats) -> Floats:
+    free, is_sd = point.copy(), target.is_sd > 0
+    free[is_sd] = 2 * np.log(point[is_sd])
+    return free
 
 
 def _target(structure: Structure, priors: Priors) -> kernel.Target:
@@ -128,7 +132,7 @@ def _starting_point(
             structure, Population(np.clip(population.coefficients, *limits), population.root)
         )
         return priors.inside(free), np.diag(widths / 20) ** 2
-    errors = np.sqrt(np.diag(covariance)[n:][np.equal(*structure.entries)])
+    errors = np.sqrt(np.diag(covariance)[root_diagonal(structure)])
     root = population.root.copy()
     np.fill_diagonal(root, np.diag(root) * np.maximum(1, errors / 2))
     lifts = np.log(np.maximum(1, np.diag(covariance)[:n])) / 2 * vanishing_errors(structure, local)
@@ -163,15 +167,15 @@ def _warm_up(
         if points.shape[1] < 5:
             continue
         if number > 2:
+            correlation_time = _correlation_time(points)
             for chain in chains:
-                chain.lengthen(_correlation_time(points))
+                chain.lengthen(correlation_time)
         if number == len(lengths):
             continue
         centre, weight = pooled.mean(axis=0), 2 * n_free / (len(pooled) + 2 * n_free)
         covariance = (1 - weight) * np.cov(pooled.T) + weight * old.spread @ old.spread.T
-        middle = centre.copy()
-        middle[target.is_sd > 0] = 2 * np.log(centre[target.is_sd > 0])
-        local = explore(structure, from_free(structure, middle), StandIns(*old[:3]), nodes)
+        population = from_free(structure, _unrooted(target, centre))
+        local = explore(structure, population, StandIns(*old[:3]), nodes)
         guide = _guide(local.stand_ins, centre, covariance)
         for chain in chains:
             chain.follow(guide)

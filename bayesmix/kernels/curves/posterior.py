@@ -303,9 +303,10 @@ def advance(
                 values, new_values, scores, new_scores = new_values, values, new_scores, scores
                 for j in range(len(position)):
                     position[j] = new_position[j]
-                for i in range(n_subjects):
-                    for j in range(d):
-                        residuals[i, j] = carried[i, j]
+                if kind == _STANDARDISED_LINE:
+                    for i in range(n_subjects):
+                        for j in range(d):
+                            residuals[i, j] = carried[i, j]
         step[0] = min(step[0] * math.exp(gain * (moved - _ACCEPTANCE)), 2.0)
         draw[0], draw[1] = subjects_moved, moved
         for j in range(len(position)):
