@@ -42,6 +42,8 @@ def test_binary_scores_equal_scikit_learns():
         "precision": metrics.precision_score(y, p >= 0.6),
     }
     assert result.scores()[list(expected)].to_dict() == pytest.approx(expected)
+    first = result.predictions.fold == 0
+    assert result.by_fold().auc[0] == pytest.approx(metrics.roc_auc_score(y[first], p[first]))
     bins = result.calibration(4)
     assert np.average(bins.observed, weights=bins.rows) == pytest.approx(y.mean())
     assert len(result.plot().axes) == 2

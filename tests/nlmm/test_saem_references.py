@@ -54,6 +54,14 @@ def test_mixed_starts_do_not_swap_absorption_and_elimination(factors):
     assert estimate.log_likelihood == pytest.approx(-172.373, abs=0.3)
 
 
+@pytest.mark.filterwarnings("ignore::bayesmix.BayesmixWarning")
+def test_maxima_lists_the_twin_with_the_phases_exchanged():
+    own, twin = (row for _, row in indometacin().estimate(seed=0, progress=False).maxima.iterrows())
+    np.testing.assert_allclose(
+        twin[["A2", "l2", "A1", "l1"]], own[["A1", "l1", "A2", "l2"]], atol=0.05
+    )
+
+
 # Printed to two decimals, at estimates up to half an error from the exact ones.
 PUBLISHED = {
     ("theophylline", "linearised"): [0.30, 1.31, 1.02, 0.01, 0.17, 0.01, 0.04, 0.06],
