@@ -156,7 +156,7 @@ class MixedRegressor(RegressorMixin, _Mixed):  # type: ignore[misc]
         return check_array(y, ensure_2d=False, dtype=float, input_name="y"), self.family
 
     def predict(self, X: Any) -> Floats:
-        """Give the expected response. A group that the fit never saw is averaged over."""
+        """Give the expected response. New groups are averaged over, or with `method` are zero."""
         return self._expected(X)
 
 
