@@ -157,9 +157,7 @@ def leave_group_out(fit: Fit, group: str | None, progress: bool, refits: Refits 
     def exact(levels: Integers) -> dict[int, float]:
         assert refits is not None
         proposals = {
-            int(codes[codes == level][0]): _Proposal.fitted(draws, own, np.array([level]))
-            if own
-            else None
+            int(level): _Proposal.fitted(draws, own, np.array([level])) if own else None
             for level in levels
         }
         left_out = {level: np.flatnonzero(codes == level) for level in proposals}

@@ -25,7 +25,7 @@ class Stated:
         found = [
             stated
             for stated in self._priors
-            if stated == key or (stated not in self._labels and _squeezed(stated) == _squeezed(key))
+            if stated == key or (stated not in self._labels and squeezed(stated) == squeezed(key))
         ]
         if len(found) > 1:
             raise InputError(f"There are two priors for {key}: {found[0]!r} and {found[1]!r}.")
@@ -63,5 +63,5 @@ class Stated:
             )
 
 
-def _squeezed(key: str) -> str:
+def squeezed(key: str) -> str:
     return "".join(key.split())

@@ -11,6 +11,8 @@ import pandas as pd
 from bayesmix.arrays import Floats
 from bayesmix.results.protocol import Description
 
+# Notebooks would otherwise typeset a label between two dollar signs as mathematics.
+NO_MATHS = "tex2jax_ignore mathjax_ignore"
 _LEFT = 'style="text-align:left"'
 
 
@@ -54,8 +56,7 @@ def describe_html(description: Description) -> str:
     if description.priors:
         parts += ["<p><strong>Priors</strong></p>", _pairs_html(description.priors)]
     parts += [f"<p><strong>Caution:</strong> {escape(text)}</p>" for text in description.cautions]
-    # Notebooks would otherwise typeset a label between two dollar signs as mathematics.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+    return f'<div class="{NO_MATHS}">{"".join(parts)}</div>'
 
 
 def fit_text(description: Description, summary: pd.DataFrame) -> str:
@@ -69,7 +70,7 @@ def fit_html(description: Description, summary: pd.DataFrame) -> str:
         index_names=False,
         escape=True,
         border=0,
-        classes="tex2jax_ignore mathjax_ignore",
+        classes=NO_MATHS,
     )
     return describe_html(description) + table
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from bayesmix.errors import ConvergenceWarning, warn
-from bayesmix.results.display import describe_html, describe_text
+from bayesmix.results.display import NO_MATHS, describe_html, describe_text
 from bayesmix.results.draws import check_probability
 from bayesmix.results.protocol import Description, Model
 
@@ -111,6 +111,6 @@ class Estimate:
             float_format="{:.4g}".format,
             index_names=False,
             border=0,
-            classes="tex2jax_ignore mathjax_ignore",
+            classes=NO_MATHS,
         )
         return describe_html(self._description()) + table

@@ -5,6 +5,8 @@ from html import escape
 
 import pandas as pd
 
+from bayesmix.results.display import NO_MATHS
+
 
 class Tabled(ABC):
     table: pd.DataFrame
@@ -16,6 +18,5 @@ class Tabled(ABC):
         return f"{self._heading()}\n{self.table.to_string(float_format='{:.4g}'.format)}"
 
     def _repr_html_(self) -> str:
-        plain = "tex2jax_ignore mathjax_ignore"
-        table = self.table.to_html(float_format="{:.4g}".format, border=0, classes=plain)
-        return f'<p class="{plain}">{escape(self._heading())}</p>{table}'
+        table = self.table.to_html(float_format="{:.4g}".format, border=0, classes=NO_MATHS)
+        return f'<p class="{NO_MATHS}">{escape(self._heading())}</p>{table}'

@@ -11,6 +11,7 @@ from bayesmix.data.identification import separated_columns
 from bayesmix.data.syntax import Binary, Sum, Unary, label, source
 from bayesmix.errors import InputError, collecting_warnings
 from bayesmix.glmm.model import GLMM
+from bayesmix.mixed.stated import CLASSES, squeezed
 
 Names = str | Sequence[str]
 
@@ -109,18 +110,14 @@ def variant(model: GLMM, formula: Formula, *, priors: bool = True, **changes: An
         if not (priors and (stated := model.specification()["priors"])):
             return plain
         gone = _prior_keys(model.parameters) - _prior_keys(plain.parameters)
-        arguments["priors"] = {key: x for key, x in stated.items() if _prior_key(key) not in gone}
+        arguments["priors"] = {key: x for key, x in stated.items() if squeezed(key) not in gone}
         return GLMM(data=model.fitted_data, **arguments)
-
-
-def _prior_key(text: str) -> str:
-    return "".join(text.split())
 
 
 def _prior_keys(parameters: Mapping[str, Sequence[str]]) -> set[str]:
     labels = (x for own in parameters.values() for x in own)
     # A column named like a class of priors is stated in backticks.
-    return {_prior_key(f"`{x}`" if x in ("beta", "sd", "cor") else x) for x in labels}
+    return {squeezed(f"`{x}`" if x in CLASSES else x) for x in labels}
 
 
 def formula_text(formula: Formula) -> str:

@@ -12,6 +12,7 @@ from bayesmix.arrays import Seed
 from bayesmix.errors import InputError, collecting_warnings, warn
 from bayesmix.glmm.classical.methods import Request, applicable
 from bayesmix.report import canvas
+from bayesmix.results.display import NO_MATHS
 
 if TYPE_CHECKING:
     from bayesmix.glmm.fit import GLMMFit
@@ -65,8 +66,7 @@ class EstimatorComparison:
         return self.estimates.to_string(float_format="{:.4g}".format)
 
     def _repr_html_(self) -> str:
-        classes = "tex2jax_ignore mathjax_ignore"
-        return self.estimates.to_html(float_format="{:.4g}".format, border=0, classes=classes)
+        return self.estimates.to_html(float_format="{:.4g}".format, border=0, classes=NO_MATHS)
 
 
 def posterior_table(fit: "GLMMFit") -> pd.DataFrame:
