@@ -1,20 +1,17 @@
-"""How kernels are compiled and where their machine code is kept."""
+"""How kernels are compiled."""
 
 import ctypes
-import hashlib
-import os
 import sys
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, cached_property
-from pathlib import Path
+from functools import cached_property
 from typing import Any, TypeVar, cast
 
 import numba
-import platformdirs
 from numba.core import event
+
+from bayesmix.kernels.caching import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,36 +21,12 @@ _COMMON: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Chains in threads share arrays, and would contend for their reference counts.
 _INNER: dict[str, Any] = {**_COMMON, "_nrt": False, "no_cpython_wrapper": True}
 _cache_lock = threading.Lock()
-_HERE = Path(__file__).parent
-
-
-@cache
-def _cache_folder(folder: Path = _HERE) -> str | None:
-    """A writable folder for this exact source, or None if there is none.
-
-    Numba watches only the file of the cached function, not those of its callees. Those
-    are here, or in the function's own `folder`.
-    """
-    digest = hashlib.sha256()
-    for path in sorted({*_HERE.glob("*.py"), *folder.glob("*.py")}):
-        digest.update(path.read_bytes())
-    beside = str(_HERE / "__pycache__")
-    homes = [os.environ.get("NUMBA_CACHE_DIR"), platformdirs.user_cache_dir(), beside]
-    for home in filter(None, homes):
-        place = Path(home, "bayesmix", digest.hexdigest()[:16])
-        try:
-            place.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=place).close()
-        except OSError:
-            continue
-        return str(place)
-    return None
 
 
 @contextmanager
 def _caching(function: Callable[..., Any]) -> Iterator[bool]:
     """Point Numba at our folder while a function is declared; say if there is one."""
-    folder = _cache_folder(Path(function.__code__.co_filename).parent)
+    folder = cache_folder(function.__module__)
     settings = cast(Any, numba.config)
     with _cache_lock:
         theirs, settings.CACHE_DIR = settings.CACHE_DIR, folder
@@ -134,7 +107,8 @@ class _Notice(event.Listener):
         module = event.data["dispatcher"].py_func.__module__ or ""
         if not _Notice.given and module.startswith("bayesmix."):
             _Notice.given = True
-            when = "once" if _cache_folder() else "in every process: no cache folder is writable"
+            kept = cache_folder(module) is not None
+            when = "once" if kept else "in every process: no cache folder is writable"
             sys.stderr.write(f"bayesmix is compiling its kernels. This happens {when}.\n")
 
     def on_end(self, event: Any) -> None:
