@@ -63,6 +63,8 @@ class NLMM(GroupedModel[Fit]):
     priors : dict, optional
         For `fit`; `estimate` ignores them.
     missing : {"raise", "drop"}
+    conventions : int
+        The edition of the defaults. A saved fit records its own, and so keeps its priors.
     """
 
     kind: ClassVar[str] = "nlmm"
@@ -86,6 +88,7 @@ class NLMM(GroupedModel[Fit]):
         functions: Mapping[str, Callable[..., Any]] | None = None,
         priors: Mapping[str, str] | None = None,
         missing: str = "raise",
+        conventions: int = 2,
     ) -> None:
         declared = read_parameters(parameters)
         stated = {
@@ -100,6 +103,7 @@ class NLMM(GroupedModel[Fit]):
             "categories": None if categories is None else list(categories),
             "time": time,
             "missing": missing,
+            "conventions": conventions,
         }
         self._structure = structure = building.build_structure(
             data, declared, functions or {}, stated
