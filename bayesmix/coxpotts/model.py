@@ -69,6 +69,8 @@ class CoxPotts(Displayed):
         too, unless `colours=1` is stated.
     priors : dict, optional
     missing : {"raise", "drop"}
+    conventions : int
+        Which release's defaults apply. Saved fits record it; leave it alone.
     """
 
     kind: ClassVar[str] = "coxpotts"
@@ -96,7 +98,10 @@ class CoxPotts(Displayed):
         pseudo_time: float | None = None,
         priors: Mapping[str, str] | None = None,
         missing: str = "raise",
+        conventions: int = 2,
     ) -> None:
+        if conventions not in (1, 2):
+            raise InputError(f"conventions must be 1 or 2, not {conventions!r}.")
         self._study = study = read_study(formula, data, intervals, hazard, graph, missing)
         if not study.space.terms:
             if (colours or 1) > 1 or partition == "bonds":
@@ -135,6 +140,7 @@ class CoxPotts(Displayed):
             "tuning_seed": int(tuning_seed),
             "priors": priors,
             "missing": missing,
+            "conventions": int(conventions),
             **pseudo,
         }
 
@@ -190,7 +196,8 @@ class CoxPotts(Displayed):
 
     def one_cluster(self) -> "CoxPotts":
         """The same regression without clusters."""
-        shared = {key: self._specification[key] for key in ("formula", "intervals", "hazard")}
+        keys = "formula", "intervals", "hazard", "conventions"
+        shared = {key: self._specification[key] for key in keys}
         if isinstance(self._engine, ColourEngine):
             shared |= {
                 "priors": self._specification["priors"],
