@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.data.factors import level_label
+from bayesmix.data.factors import level_label, plain_value
 from bayesmix.data.frames import describe_rows
 from bayesmix.data.terms import Response
 from bayesmix.errors import InputError, warn
 
 _MOST_CATEGORIES = 50
+_STATUS_ADVICE = "Code it 0/1, 1/2 or true/false, or name the event, as in Surv(time, status == 2)."
 
 
 def require(family: str, column: "pd.Series[Any]", valid: np.ndarray, what: str) -> None:
@@ -138,8 +139,13 @@ def _order(column: "pd.Series[Any]", categories: Sequence[Any] | None) -> Any:
     return pd.Index(np.unique(column.to_numpy(float)))
 
 
-def read_follow_up(response: Response | None) -> tuple[Floats, Floats, Floats, str]:
-    """Each row's entry, time and event, and in words what counts as an event."""
+def read_follow_up(
+    response: Response | None, event_code: Any = None
+) -> tuple[Floats, Floats, Floats, str]:
+    """Each row's entry, time and event, and in words what counts as an event.
+
+    `event_code` is 1 or 2. By default, `choose_event_code` decides it from these rows.
+    """
     if response is None or response.function != "Surv" or len(response.columns) > 3:
         raise InputError(
             "The response must be Surv(time, status), or Surv(entry, time, status) for delayed "
@@ -148,7 +154,7 @@ def read_follow_up(response: Response | None) -> tuple[Floats, Floats, Floats, s
     columns = list(response.columns)
     event, code = np.ones(len(columns[0])), "every row"
     if len(columns) > 1:
-        event, code = _events(columns.pop())
+        event, code = _events(columns.pop(), choose_event_code(response, event_code))
     time = _times(columns[-1])
     entry = _times(columns[0]) if len(columns) > 1 else np.zeros(len(time))
     if (early := (time < entry) | ((time == entry) & (entry > 0))).any():
@@ -183,19 +189,38 @@ def _times(column: "pd.Series[Any]") -> Floats:
     return times
 
 
-def _events(column: "pd.Series[Any]") -> tuple[Floats, str]:
-    """As in R: 0/1 or false/true, or 1/2 where 2 is the event."""
-    advice = "Code it 0/1, 1/2 or true/false, or name the event, as in Surv(time, status == 2)."
+def choose_event_code(response: Response | None, stated: Any = None) -> int:
+    """The status of an event, unless stated: as in R, 2 in codes 1/2, and otherwise 1.
+
+    A part of a table must be told the whole's, since a status of 1 alone could mean either.
+    """
+    if stated is not None:
+        if level_label(stated) not in ("1", "2", "True"):
+            raise InputError(
+                f"The event code must be 1 or 2, not {stated!r}. For another, name it in the "
+                f"formula, as in Surv(time, status == {stated!r})."
+            )
+        return 2 if level_label(stated) == "2" else 1
+    if response is None or len(response.columns) < 2:
+        return 1
+    codes = _status_codes(response.columns[-1])
+    return 2 if (codes == 2).any() and not (codes == 0).any() else 1
+
+
+def _status_codes(column: "pd.Series[Any]") -> Floats:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(column.dtype.categories.dtype)
     if column.dtype.kind not in "biuf":
-        raise InputError(f"{column.name} holds labels such as {column.iloc[0]!r}. {advice}")
-    codes = column.to_numpy(float)
-    event = 2.0 if (codes == 2).any() and not (codes == 0).any() else 1.0
+        raise InputError(f"{column.name} holds labels such as {column.iloc[0]!r}. {_STATUS_ADVICE}")
+    return column.to_numpy(float)
+
+
+def _events(column: "pd.Series[Any]", event: int) -> tuple[Floats, str]:
+    codes = _status_codes(column)
     if (unknown := (codes != event) & (codes != event - 1)).any():
         raise InputError(
             f"{column.name} has the unknown event code {codes[unknown][0]:g} in "
-            f"{describe_rows(column.index, unknown)}. {advice}"
+            f"{describe_rows(column.index, unknown)}. {_STATUS_ADVICE}"
         )
-    shown = "true" if column.dtype.kind == "b" else f"{event:g}"
+    shown = "true" if isinstance(plain_value(column.iloc[0]), bool) else event
     return (codes == event).astype(float), f"{column.name} is {shown}"
