@@ -44,6 +44,36 @@ def decode_table(stored: xr.Dataset) -> pd.DataFrame:
     return table.set_axis(index).set_axis(reader.index(layout["names"]), axis="columns")
 
 
+def same_table(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    """Tell whether two tables hold the same values in the same order, whatever their indexes.
+
+    One script gives text as objects and times in nanoseconds under pandas 2, but as `str` and in
+    microseconds under pandas 3. So only numbers must agree in their storage type.
+    """
+    return (
+        first.shape == second.shape
+        and list(first.columns) == list(second.columns)
+        and all(_same_values(first.iloc[:, k], second.iloc[:, k]) for k in range(first.shape[1]))
+    )
+
+
+def _same_values(first: "pd.Series[Any]", second: "pd.Series[Any]") -> bool:
+    pair = first, second
+    categories = [isinstance(column.dtype, pd.CategoricalDtype) for column in pair]
+    if any(categories):
+        return (
+            all(categories)
+            and first.cat.ordered == second.cat.ordered
+            and np.array_equal(first.cat.codes, second.cat.codes)
+            and _same_values(first.cat.categories.to_series(), second.cat.categories.to_series())
+        )
+    if any(map(pd.api.types.is_numeric_dtype, pair)):
+        return first.reset_index(drop=True).equals(second.reset_index(drop=True))
+    return np.array_equal(first.isna(), second.isna()) and (
+        first.dropna().tolist() == second.dropna().tolist()
+    )
+
+
 class _Writer:
     def __init__(self) -> None:
         self.arrays: dict[str, NDArray[Any]] = {}
