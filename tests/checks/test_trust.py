@@ -1,5 +1,7 @@
 """Prior sensitivity and simulation-based calibration."""
 
+import re
+
 import arviz_stats
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from tests.four_models import MODELS, table
 from tests.glmm.small_fits import draws_of, run
 
 DATA = table()
+DRAWS = ("chain", "draw")
 
 
 def assert_same_up_to_a_constant(first, second):
@@ -57,17 +60,33 @@ def test_sensitivity_equals_arviz_and_names_the_cause(tmp_path):
         theirs = arviz_stats.psense(tree, var_names=["beta"], group=group)["beta"]
         np.testing.assert_allclose(result[group].iloc[:3], theirs, rtol=1e-6)
     assert result.diagnosis["x"] == "prior and data may conflict"
-    assert "Prior sensitivity" in fit.report(tmp_path / "page.html").read_text(encoding="utf-8")
+    page = fit.report(tmp_path / "page.html").read_text(encoding="utf-8")
+    section = page.split('<section id="sensitivity">')[1].split("</section>")[0]
+    flagged = result[result.prior >= 0.05].sort_values("prior", ascending=False)
+    assert f"The prior matters for {len(flagged)} of 4 parameters" in section
+    assert re.findall(r'"row">(.*?)</th><td>(.*?)</td><td>(.*?)</td><td>(.*?)</td>', section) == [
+        (label, f"{prior:.3f}", f"{likelihood:.3f}", diagnosis)
+        for label, prior, likelihood, diagnosis in flagged.itertuples()
+    ]
     alone = run(bmx.GLMM("y ~ x + tiny", data, priors={"tiny": "Normal(0, 1)"}), 1000, 4)
     assert alone.sensitivity().diagnosis[["x", "tiny"]].tolist() == ["", "the prior decides"]
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_every_model_measures_sensitivity(name):
+def test_every_models_sensitivity_equals_arviz(name):
     fit = run(MODELS[name](DATA), 250)
     result = fit.sensitivity()
     assert result.index.equals(fit.summary().index)
-    assert (result[["prior", "likelihood"]] > 0).all(axis=None)
+    log_densities = {
+        "log_prior": fit.model.log_prior(fit.posterior).reshape(2, 250),
+        "log_likelihood": fit.log_likelihood().sum("row").values,
+    }
+    values = np.stack([draws_of(fit, label).reshape(2, 250) for label in result.index], axis=-1)
+    groups = {name: xr.Dataset({"all": (DRAWS, total)}) for name, total in log_densities.items()}
+    groups["posterior"] = xr.Dataset({"value": ((*DRAWS, "label"), values)})
+    for group in ("prior", "likelihood"):
+        theirs = arviz_stats.psense(xr.DataTree.from_dict(groups), group=group)["value"]
+        np.testing.assert_allclose(result[group], theirs, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import bayesmix as bmx
 from bayesmix.datasets.bundled import sires
 from tests.agreement import assert_same_posterior, draws_by_label
 from tests.densities import assert_kernel_density_is_pymc
+from tests.glmm import by_hand
 from tests.glmm.family_cases import model_for, synthetic
 
 LEVELS = [3, 0, 5, 1, 2, 4]
@@ -33,6 +34,14 @@ def case_model(name, **size):
     return model_for(family, None, terms, priors, options, **size)
 
 
+def telling_rows(data):
+    return data.loc[[data.x.idxmax(), data.w.idxmin(), data.w.idxmax()]]
+
+
+def assert_same_law(ours, theirs):
+    assert stats.ks_2samp(ours.values.ravel(), theirs, method="asymp").pvalue > 1e-4
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_kernel_density_equals_pymc(name):
     assert_kernel_density_is_pymc(case_model(name, n_rows=60, n_groups=4).pymc)
@@ -45,8 +54,32 @@ def test_default_fit_converges_and_reloads(name, tmp_path):
     assert (fit.sampler, fit.diagnostics.problems()) == ("laplace", [])
     loaded, rows = bmx.load(fit.save(tmp_path / "fit.nc")), model.data.iloc[[9, 2, 40]]
     pd.testing.assert_frame_equal(loaded.predict(rows), fit.predict().iloc[[9, 2, 40]])
-    assert np.isfinite(loaded.posterior_predictive(rows, seed=1, effects="average")).all()
-    assert np.isfinite(model.prior_predictive(20, seed=1)).all()
+
+    family, _, _, options = CASES[name]
+    data, rng = synthetic(family, n_groups=5), np.random.default_rng(2)
+    p = {label: draws.ravel() for label, draws in draws_by_label(model, fit.posterior).items()}
+    strata = fit.posterior.get("effects_scale_g_h")
+    rows = telling_rows(data)
+    ours = loaded.posterior_predictive(rows, seed=1, effects="average")
+    for k, (_, row) in enumerate(rows.iterrows()):
+        stratum = None if strata is None else strata.values[:, :, int(row.h)].ravel()
+        assert_same_law(
+            ours[..., k], by_hand.responses(family, options, p, data, row, rng, stratum)
+        )
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_prior_simulations_follow_the_manuals_equations(name):
+    family, terms, wishart, options = CASES[name]
+    labels = [label for own in case_model(name, n_groups=5).parameters.values() for label in own]
+    priors = {key: by_hand.PRIORS[key] for key in map(by_hand.prior_key, labels)}
+    if wishart:
+        priors = {key: law for key, law in priors.items() if key != "cor"} | wishart
+    ours = model_for(family, None, terms, priors, options, n_groups=5).prior_predictive(20_000, 1)
+    data, rng = synthetic(family, n_groups=5), np.random.default_rng(2)
+    p = by_hand.prior_draws(labels, wishart, 20_000, rng)
+    for k, row in telling_rows(data).iterrows():
+        assert_same_law(ours[..., k], by_hand.responses(family, options, p, data, row, rng))
 
 
 @pytest.mark.slow
