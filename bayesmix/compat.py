@@ -1,7 +1,9 @@
 """Every difference between PyMC 5 and PyMC 6."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import arviz as az
 import numpy as np
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep
@@ -15,6 +17,15 @@ def as_datatree(result: Any) -> xr.DataTree:
     tree = xr.DataTree.from_dict({group: result[group] for group in result.groups()})
     tree.attrs.update(result.attrs)
     return tree
+
+
+def for_arviz(groups: Mapping[str, xr.Dataset], attrs: Mapping[Any, Any]) -> Any:
+    """What the installed ArviZ takes: an `InferenceData` before version 1, or a `DataTree`."""
+    if az.__version__.startswith("0."):
+        result = az.InferenceData(attrs=dict(attrs))
+        result.add_groups(groups)
+        return result
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=dict(attrs)), **groups})
 
 
 class ChainStep(BlockedStep):  # type: ignore[misc]

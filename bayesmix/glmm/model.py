@@ -82,6 +82,7 @@ class GLMM(MixedModel[GLMMFit]):
         sigma: str | float | None = None,
         weights: str | None = None,
         Z: Mapping[str, Any] | None = None,  # noqa: N803 (the matrix's usual name)
+        conventions: int = 2,
     ) -> None:
         scales = {
             group: extensions.one_sided("scale", text)
@@ -153,6 +154,7 @@ class GLMM(MixedModel[GLMMFit]):
             "link": chosen.link.name,
             "priors": {str(key): text for key, text in stated.items()},
             "missing": missing,
+            "conventions": conventions,
             "event": coding.event,
             "categories": coding.categories,
             "scale": scales,

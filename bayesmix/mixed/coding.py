@@ -121,3 +121,7 @@ class PointCoding:
             for term, factor in zip(self._centred, self._factors(named), strict=True)
         ]
         return coefficients, unconstrain(parameters, self.latent.bounds), effects
+
+
+def free_variables(parts, draws):
+    return draws[[]]

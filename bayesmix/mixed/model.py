@@ -14,11 +14,13 @@ import xarray as xr
 from bayesmix.arrays import Floats, Seed
 from bayesmix.errors import warn
 from bayesmix.mixed import sampling
+from bayesmix.mixed.coding import free_variables
 from bayesmix.mixed.prediction import Predictions, covariance_roots
 from bayesmix.mixed.structure import Parts
 from bayesmix.results.display import Displayed
 from bayesmix.results.fit import SomeFit
-from bayesmix.results.fitting import Checkpoint, fit_model
+from bayesmix.results.fitting import Checkpoint, fit_from_draws, fit_model
+from bayesmix.results.hand_off import sealed
 from bayesmix.results.prediction import simulate_responses
 from bayesmix.results.protocol import Effects, EffectVariable, Observed
 from bayesmix.steps.options import SamplingOptions, recorded_seed, require_count
@@ -91,6 +93,10 @@ class GroupedModel(Displayed, Generic[SomeFit]):
         )
         return cast(SomeFit, fit_model(cast("Model", self), options, seed, checkpoint))
 
+    def from_draws(self, idata: Any) -> SomeFit:
+        """Make a fit from the draws that any sampler made of `pymc`, with any changes to it."""
+        return cast(SomeFit, fit_from_draws(cast("Model", self), idata))
+
     def sample_posterior(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
         model = cast("Model", self)
         options.require_sampler(("auto", "laplace", "nuts"))
@@ -118,10 +124,17 @@ class MixedModel(GroupedModel[SomeFit]):
 
     @cached_property
     def pymc(self) -> "pm.Model":
-        """The PyMC model, for sampling or extending by hand. `fit` ignores changes to it."""
+        """The PyMC model, for sampling or extending by hand. See also `from_draws`."""
         from bayesmix.mixed.pymc_model import build_pymc_model
 
-        return build_pymc_model(self._parts)
+        return sealed(build_pymc_model(self._parts))
+
+    def free_variables(self, draws: xr.Dataset) -> xr.Dataset:
+        return free_variables(self._parts, draws)
+
+    def stored_draws(self, posterior: xr.Dataset) -> xr.Dataset:
+        names = self._parts.names
+        return posterior[[*names.parameters, *(term.variable for term in names.with_effects)]]
 
     def _sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
         return compiled_or_nuts(
@@ -139,6 +152,7 @@ class MixedModel(GroupedModel[SomeFit]):
         predictions = self.predictive(draw, None, "include", rng)
         values = predictions.simulate(np.arange(len(family.values)), rng)[0]
         model = copy(self)
+        vars(model).pop("pymc", None)
         model._parts, model._cautions = replace(self._parts, family=family.with_values(values)), []
         return model
 

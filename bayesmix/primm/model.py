@@ -66,6 +66,7 @@ class PRIMM(MixedModel[PRIMMFit]):
         arm: str | None = None,
         priors: str | Mapping[str, str] | None = None,
         missing: str = "raise",
+        conventions: int = 2,
     ) -> None:
         self.unit = [] if unit is None else [unit] if isinstance(unit, str) else list(unit)
         self.arm = arm
@@ -97,6 +98,7 @@ class PRIMM(MixedModel[PRIMMFit]):
             "arm": arm,
             "priors": {"preset": preset, **stated},
             "missing": missing,
+            "conventions": conventions,
         }
 
     @property

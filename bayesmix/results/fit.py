@@ -1,6 +1,7 @@
 """`Fit`: a model with its posterior draws, and the way in to everything computed from them."""
 
 import json
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -13,7 +14,8 @@ import xarray as xr
 
 from bayesmix.arrays import Seed
 from bayesmix.checks.refits import Refits
-from bayesmix.results import display, prediction
+from bayesmix.errors import InputError, warn
+from bayesmix.results import display, hand_off, prediction
 from bayesmix.results.diagnostics import Diagnostics, diagnose
 from bayesmix.results.draws import (
     INTERVAL_COLUMNS,
@@ -28,6 +30,8 @@ from bayesmix.results.effect_methods import EffectMethods
 from bayesmix.results.protocol import Description, Effects, Model
 
 THINNED = "posterior_thinned"
+STATE = "sampler_state"
+CHANGED = "changed_in_pymc"
 
 
 class Fit(EffectMethods):
@@ -37,8 +41,6 @@ class Fit(EffectMethods):
     ----------
     model
         The model that was fitted, with its data.
-    idata : xarray.DataTree
-        The draws, in ArviZ's conventions.
     """
 
     def __init__(self, model: Model, idata: xr.DataTree) -> None:
@@ -46,34 +48,92 @@ class Fit(EffectMethods):
         self.idata = idata
 
     @property
+    def idata(self) -> xr.DataTree:
+        """The draws, in ArviZ's conventions, with every free variable of `model.pymc`."""
+        if self._derived is None:
+            stored = self.posterior
+            whole = hand_off.with_free_variables(self.model, stored)
+            self._tree["posterior"] = xr.DataTree(whole)
+            self._derived = [name for name in whole.variables if name not in stored.variables]
+        return self._tree
+
+    @idata.setter
+    def idata(self, tree: xr.DataTree) -> None:
+        self._tree = tree
+        self._derived: list[Hashable] | None = None
+
+    @property
+    def _stored(self) -> xr.DataTree:
+        """`idata` without what was added for PyMC."""
+        tree = self._tree.copy()
+        tree["posterior"] = xr.DataTree(self.posterior)
+        return tree
+
+    def to_arviz(
+        self,
+        log_likelihood: bool = False,
+        predictive: bool = False,
+        prior: bool = False,
+        *,
+        seed: Seed = None,
+    ) -> Any:
+        """Give the draws as the installed ArviZ and PyMC take them.
+
+        Parameters
+        ----------
+        log_likelihood, predictive : bool
+            Add the group `log_likelihood` or `posterior_predictive`, each an array of draws
+            by rows. If effects were thinned, all groups then hold the thinned draws.
+        prior : bool
+            Add draws from the `prior`, and the posterior draws' `log_prior`.
+        seed : int or Generator, optional
+            For the simulations. By default the fit's own.
+        """
+        from bayesmix.compat import for_arviz
+
+        draws = self.prediction_draws if log_likelihood or predictive else self.posterior
+        rng = generator(self.seed if seed is None else seed)
+        groups = {
+            name: group.to_dataset()
+            for name, group in self._tree.children.items()
+            if name not in (THINNED, STATE)
+        }
+        groups["posterior"] = hand_off.with_free_variables(self.model, draws)
+        groups["sample_stats"] = groups["sample_stats"].sel(draw=draws["draw"])
+        observed = groups["observed_data"]
+        groups["observed_data"] = observed.assign_coords(row=np.arange(observed.sizes["row"]))
+        groups |= hand_off.further_groups(self.model, draws, rng, log_likelihood, predictive, prior)
+        return for_arviz(groups, self._tree.attrs)
+
+    @property
     def sampler(self) -> str:
         """The sampler that ran, such as "laplace" or "nuts"."""
-        return str(self.idata.attrs["sampler"])
+        return str(self._tree.attrs["sampler"])
 
     @property
     def seed(self) -> int:
         """The seed that repeats this fit."""
-        return int(self.idata.attrs["seed"])
+        return int(self._tree.attrs["seed"])
 
     @property
     def notes(self) -> list[str]:
         """Announcements made while fitting, such as a fall-back to another sampler."""
-        return list(json.loads(self.idata.attrs["notes"]))
+        return list(json.loads(self._tree.attrs["notes"]))
 
     @property
     def posterior(self) -> xr.Dataset:
         """Every stored draw."""
-        return self.idata["posterior"].to_dataset()
+        return self._tree["posterior"].to_dataset().drop_vars(self._derived or (), errors="ignore")
 
     @property
     def prediction_draws(self) -> xr.Dataset:
         """The draws behind per-row results: the thinned ones, if group effects were thinned."""
-        return self.idata[THINNED].to_dataset() if THINNED in self.idata else self.posterior
+        return self._tree[THINNED].to_dataset() if THINNED in self._tree else self.posterior
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """R-hat, ESS and divergences. `diagnostics.problems()` puts any failures into words."""
-        stats = self.idata.children.get("sample_stats")
+        stats = self._tree.children.get("sample_stats")
         diverging = None if stats is None else stats.variables.get("diverging")
         divergences = 0 if diverging is None else int(diverging.values.sum())
         return diagnose(*parameter_draws(self.model, self.posterior), divergences)
@@ -168,7 +228,7 @@ class Fit(EffectMethods):
         """
         from bayesmix.checks.loo import leave_one_out
 
-        return leave_one_out(self, progress, Refits.of(self, refit, n_jobs, options))
+        return leave_one_out(self, progress, self._refits(refit, n_jobs, options))
 
     def leave_group_out(
         self,
@@ -185,7 +245,12 @@ class Fit(EffectMethods):
         """
         from bayesmix.checks.groups import leave_group_out
 
-        return leave_group_out(self, group, progress, Refits.of(self, refit, n_jobs, options))
+        return leave_group_out(self, group, progress, self._refits(refit, n_jobs, options))
+
+    def _refits(self, refit: bool, n_jobs: int | None, options: dict[str, Any]) -> Refits | None:
+        if refit and (changed := self._tree.attrs.get(CHANGED)):
+            raise InputError(f"A refit would leave out the changes to the PyMC model: {changed}.")
+        return Refits.of(self, refit, n_jobs, options)
 
     def sensitivity(self, *, progress: bool = True) -> pd.DataFrame:
         """Measure how far each posterior moves when the prior, or the likelihood, is strengthened.
@@ -194,6 +259,8 @@ class Fit(EffectMethods):
         """
         from bayesmix.checks.sensitivity import power_scaling
 
+        if changed := self._tree.attrs.get(CHANGED):
+            warn(f"The changes to the PyMC model ({changed}) are not among what is strengthened.")
         return power_scaling(self.model, self.prediction_draws, progress)
 
     def extend(self, draws: int, *, cores: int | None = None, progress: bool = True) -> Self:
@@ -218,7 +285,7 @@ class Fit(EffectMethods):
         """Write the draws, the model and its data to one netCDF file, for `bayesmix.load`."""
         from bayesmix.results.storage import write_fit
 
-        return write_fit(self.model, self.idata, path)
+        return write_fit(self.model, self._stored, path)
 
     def __repr__(self) -> str:
         return display.fit_text(self._description(), self.summary())

@@ -8,16 +8,17 @@ from datetime import UTC, datetime
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 
 from bayesmix import __version__
 from bayesmix.arrays import Seed
-from bayesmix.errors import ConvergenceWarning, InputError, warn
+from bayesmix.errors import ConvergenceWarning, InputError, collecting_warnings, warn
+from bayesmix.results import hand_off
 from bayesmix.results.files import writable_path
-from bayesmix.results.fit import THINNED, Fit
+from bayesmix.results.fit import CHANGED, STATE, THINNED, Fit
 from bayesmix.results.prediction import RESPONSE
 from bayesmix.results.protocol import Model
 from bayesmix.results.storage import read_fit, write_fit
@@ -25,7 +26,6 @@ from bayesmix.results.table_codec import encode_table
 from bayesmix.steps.options import SamplingOptions, recorded_seed, require_count
 from bayesmix.steps.sampled import Sampled
 
-STATE = "sampler_state"
 _LIBRARIES = ("bayesmix", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie")
 _UNFINISHED = "This is a checkpoint of an unfinished fit"
 
@@ -34,13 +34,18 @@ Checkpoint = str | PathLike[str] | None
 
 def fit_model(model: Model, options: SamplingOptions, seed: Seed, checkpoint: Checkpoint) -> Fit:
     """What every model's `fit` does."""
+    if changed := hand_off.changes(model):
+        warn(
+            f"model.pymc was changed ({', '.join(changed)}), but fit() samples the model as it was "
+            "built. To use the changes, call pm.sample and pass the result to model.from_draws."
+        )
     given, seed = seed is not None, recorded_seed(seed)
     path = None if checkpoint is None else writable_path(checkpoint)
     if path is not None:
         # Data that cannot be saved should be refused now, and not after the first minute.
         encode_table(model.data)
         if path.exists():
-            idata = _read_checkpoint(path, model, options, seed if given else None)
+            model, idata = _read_checkpoint(path, model, options, seed if given else None)
             seed, options = int(idata.attrs["seed"]), replace(options, earlier=as_sampled(idata))
         options = replace(options, checkpoint=partial(_save_unfinished, model, options, seed, path))
     earlier = options.earlier
@@ -55,22 +60,31 @@ def fit_model(model: Model, options: SamplingOptions, seed: Seed, checkpoint: Ch
 
 def extend_fit(fit: Fit, draws: int, cores: int | None, progress: bool) -> Fit:
     require_count("draws", draws, 1)
-    if "options" not in fit.idata.attrs:
+    if "options" not in fit._tree.attrs:
         raise InputError("Only a fit from `model.fit` can be extended. Fit again with more draws.")
-    recorded = json.loads(fit.idata.attrs["options"])
+    recorded = json.loads(fit._tree.attrs["options"])
     options = SamplingOptions(
         **{name: recorded[name] for name in SamplingOptions().recorded()},
         draws=fit.posterior.sizes["draw"] + draws,
         cores=cores,
         progress=progress,
-        earlier=as_sampled(fit.idata),
+        earlier=as_sampled(fit._stored),
     )
     return fit_model(fit.model, options, fit.seed, None)
 
 
+def fit_from_draws(model: Model, result: Any) -> Fit:
+    """What every model's `from_draws` does."""
+    fit = finish_fit(model, hand_off.read_draws(model, result), 0)
+    if changed := hand_off.changes(model):
+        fit._tree.attrs[CHANGED] = ", ".join(changed)
+    return fit
+
+
 def _read_checkpoint(
     path: Path, model: Model, options: SamplingOptions, seed: int | None
-) -> xr.DataTree:
+) -> tuple[Model, xr.DataTree]:
+    """Also gives the model to go on with, which keeps the defaults that the checkpoint had."""
     advice = "It is left as it is. Give another checkpoint file, or delete it to start afresh."
     try:
         stored = read_fit(path)
@@ -79,6 +93,12 @@ def _read_checkpoint(
     attributes, asked = stored.idata.attrs, options.recorded()
     saved = json.loads(attributes.get("options", "{}")) | {"seed": int(attributes["seed"])}
     asked |= {} if seed is None else {"seed": seed}
+    conventions = stored.specification.get("conventions")
+    if stored.kind == model.kind and conventions != model.specification()["conventions"]:
+        arguments = model.specification() | {"conventions": conventions}
+        with collecting_warnings():
+            model = cast(Any, type(model))(data=model.data, **arguments)
+        warn(f"The checkpoint {path} has the defaults of conventions={conventions}, and keeps them.")
     differences = stored.differences(model)
     differences += [
         f"{name}={saved.get(name)!r}, not {value!r}"
@@ -89,7 +109,7 @@ def _read_checkpoint(
         differences.append(f"{done:,} draws a chain, and {options.draws:,} are asked for")
     if differences:
         raise InputError(f"The checkpoint {path} has {'; '.join(differences)}. {advice}")
-    return stored.idata
+    return model, stored.idata
 
 
 def _save_unfinished(

@@ -194,6 +194,16 @@ class Model(Protocol):
     def simulated(self, draw: xr.Dataset, rng: np.random.Generator) -> "Model":
         """The model with the same priors, and a response simulated from one draw."""
 
+    @property
+    def pymc(self) -> Any:
+        """The PyMC model, built once and passed through `hand_off.sealed`."""
+
+    def free_variables(self, draws: xr.Dataset) -> xr.Dataset:
+        """The free variables of `pymc` that stored draws lack, or `hand_off.not_stored`."""
+
+    def stored_draws(self, posterior: xr.Dataset) -> xr.Dataset:
+        """What a fit stores, from draws of all the variables of `pymc`."""
+
     def report_sections(self, draws: xr.Dataset) -> Sequence[Section]: ...
 
 

@@ -20,7 +20,7 @@ from bayesmix.results.prediction import RESPONSE
 from bayesmix.results.protocol import Model
 from bayesmix.results.table_codec import decode_table, encode_table
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION = "bayesmix_format"
 _MODEL = "bayesmix_model"
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -133,9 +133,9 @@ def _check_version(source: Path) -> None:
         if _VERSION not in file.attrs:
             raise _foreign(source)
         version = np.ravel(file.attrs[_VERSION])[0]
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{source} has format version {version}, but this bayesmix reads version "
+            f"{source} has format version {version}, but this bayesmix reads versions up to "
             f"{FORMAT_VERSION}. If a newer bayesmix wrote it, upgrade this one."
         )
 
@@ -148,14 +148,16 @@ def _read(source: Path) -> StoredFit:
         }
     stored = groups.pop(f"/{_MODEL}")
     attributes = groups["/"].attrs
-    del attributes[_VERSION]
+    specification = dict(json.loads(stored.attrs["specification"]))
+    if attributes.pop(_VERSION) == 1:
+        specification["conventions"] = 1
     missing = [name for name in _FIT_ATTRIBUTES if name not in attributes]
     missing += [name for name in ("posterior", "observed_data") if f"/{name}" not in groups]
     if missing:
         raise ValueError(f"it lacks {', '.join(missing)}")
     return StoredFit(
         kind=str(stored.attrs["kind"]),
-        specification=dict(json.loads(stored.attrs["specification"])),
+        specification=specification,
         data=decode_table(stored),
         labels=json.loads(stored.attrs["labels"]),
         idata=xr.DataTree.from_dict(groups),

@@ -12,7 +12,7 @@ import xarray as xr
 from bayesmix.compat import as_datatree
 from bayesmix.errors import warn
 from bayesmix.steps.options import SamplingOptions
-from bayesmix.steps.sampled import Sampled
+from bayesmix.steps.sampled import Sampled, storable_statistics
 
 _WARM_UP = 1000
 
@@ -87,11 +87,4 @@ def sample_nuts(
 
     # nutpie 0.16.8 leaves transformed variables in the posterior, whatever is asked for.
     posterior = tree["posterior"].to_dataset()[list(var_names)]
-    statistics = tree["sample_stats"].to_dataset()
-    # Other statistics hold vectors or objects that a netCDF file cannot store.
-    storable = [
-        name
-        for name, values in statistics.items()
-        if values.dims == ("chain", "draw") and values.dtype.kind in "biuf"
-    ]
-    return posterior, statistics[storable]
+    return posterior, storable_statistics(tree["sample_stats"].to_dataset())

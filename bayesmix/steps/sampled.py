@@ -32,6 +32,16 @@ def named_statistics(names: Sequence[str], values: Floats) -> xr.Dataset:
     return xr.Dataset({name: (("chain", "draw"), values[..., j]) for j, name in enumerate(names)})
 
 
+def storable_statistics(statistics: xr.Dataset) -> xr.Dataset:
+    """Other samplers also record vectors and objects, which a netCDF file cannot store."""
+    names = [
+        name
+        for name, values in statistics.items()
+        if values.dims == ("chain", "draw") and values.dtype.kind in "biuf"
+    ]
+    return statistics[names]
+
+
 def compiled_or_nuts(
     sampler: str, compiled: Callable[[], Sampled], nuts: Callable[[], Sampled]
 ) -> Sampled:
