@@ -9,6 +9,7 @@ from pandas.api.types import infer_dtype
 
 from bayesmix.arrays import Floats
 from bayesmix.data.frames import row_name
+from bayesmix.data.storage_types import plain_column
 from bayesmix.data.syntax import Name, source
 from bayesmix.errors import InputError, warn
 
@@ -40,11 +41,16 @@ def column_kind(column: pd.Series) -> Kind:
 
 
 def as_numbers(column: pd.Series) -> Floats:
-    """The column as floats, which cannot overflow as integers do. Names a cell that is not one."""
+    """The column as floats, which cannot overflow as integers do. Names a cell that is not one.
+
+    Durations count in days, and dates in days since the start of 1970 in UTC.
+    """
+    if column.dtype.kind in "mM":
+        return _days(column)
     kind = column_kind(column)
     if kind == "time":
         raise InputError(
-            f"Column {column.name!r} holds dates or times, which have no unit of their own. Make "
+            f"Column {column.name!r} holds periods or times of day, which have no unit. Make "
             "a numeric column, such as days since the start, or use factor() for categories."
         )
     if kind in ("number", "boolean"):
@@ -63,6 +69,15 @@ def as_numbers(column: pd.Series) -> Floats:
             "Correct that cell, or leave it empty if the value is missing."
         )
     return values
+
+
+def _days(column: pd.Series) -> Floats:
+    column = plain_column(column)
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        column = column.dt.tz_convert(None)
+    values = column.to_numpy()
+    elapsed = values - np.datetime64(0, "D") if values.dtype.kind == "M" else values
+    return np.asarray(elapsed / np.timedelta64(1, "D"))
 
 
 def check_text_is_categories(column: pd.Series) -> None:

@@ -19,9 +19,9 @@ from bayesmix.data.limits import MAX_FIXED_COLUMNS, MAX_GROUP_COLUMNS, MAX_MAGNI
 from bayesmix.data.loadings import loading_rows
 from bayesmix.data.matrices import Layout, check_size, lay_out
 from bayesmix.data.missing import on_complete_rows, on_usable_rows
-from bayesmix.data.syntax import Name, Node, column_names, label, source
+from bayesmix.data.syntax import Call, Constant, Name, Node, column_names, label, source, walk
 from bayesmix.data.terms import GroupRows, GroupTerm, Response, Rows
-from bayesmix.data.variables import Variable, learn_variable
+from bayesmix.data.variables import Categorical, Variable, learn_variable
 from bayesmix.errors import InputError, collecting_warnings
 
 
@@ -51,6 +51,8 @@ class Design:
     _coding: _Coding = field(repr=False)
     loadings: Mapping[str, Sequence[str]] = field(default_factory=dict, repr=False)
     """From each of the last group terms to the columns that are its Z matrix."""
+    dropped: Integers = field(default_factory=lambda: np.empty(0, np.intp), repr=False)
+    """The positions in `data` of the rows that `kept` lacks."""
 
     @property
     def n_dropped(self) -> int:
@@ -119,6 +121,61 @@ class Design:
         dropped = f" ({self.n_dropped:,} dropped for missing values)" * bool(self.n_dropped)
         return f"{len(self.kept):,}{dropped}"
 
+    @property
+    def learnt(self) -> list[str]:
+        """The expressions whose constants came from these rows, such as scale(x)."""
+        return [label(node) for node in self._coding.memory if _learns(node)]
+
+    def require_same_coding(self, part: "Design") -> None:
+        """Refuse this formula's design in some of the rows, if a coefficient changes meaning."""
+        coding = self._coding
+        self._require_same_values(part, coding.formula.response_parts)
+        layouts = coding.fixed, *(layout for layout, _ in coding.bars)
+        blocks = [block for layout in layouts for block in layout.blocks]
+        for node, variable in coding.variables.items():
+            if not isinstance(variable, Categorical):
+                continue
+            own = part._coding.variables[node]
+            if not isinstance(own, Categorical) or own.truth != variable.truth:
+                raise InputError(
+                    f"{variable.name} holds labels in the whole table, but not in these rows. "
+                    "Make it a categorical column."
+                )
+            if own.levels[0] != variable.levels[0] and any(block.get(node) for block in blocks):
+                raise InputError(
+                    f"The reference level of {variable.name} is {variable.levels[0]!r} in the whole "
+                    f"table, but would be {own.levels[0]!r} in these rows. Choose a reference "
+                    "that every part has, as in C(x, Treatment('b'))."
+                )
+
+    def require_same_cuts(self, part: "Design") -> None:
+        """Refuse it also if a row changes category there, as it may in I(x > median(x))."""
+        variables = self._coding.variables.items()
+        factors = [node for node, variable in variables if isinstance(variable, Categorical)]
+        self._require_same_values(part, [*factors, *self._coding.formula.grouping_variables()])
+
+    def _require_same_values(self, part: "Design", nodes: Sequence[Node]) -> None:
+        for node in nodes:
+            if not any(inner in self._coding.memory for inner, _ in walk(node)):
+                continue
+            evaluators = (
+                Evaluator(part.kept, each._coding.memory, fitting=False) for each in (self, part)
+            )
+            one, other = (each.scope(node).series(each.value(node)) for each in evaluators)
+            if not np.array_equal(one, other):
+                raise InputError(
+                    f"{label(node)} is coded differently in these rows than in the whole table. "
+                    "Compute it as a column."
+                )
+
+    def time_units(self) -> dict[str, str]:
+        """For a model's description: how its dates and durations count, if it has any."""
+        facts = {}
+        for kind, title, unit in (("m", "Durations", "days"), ("M", "Dates", "days since 1970")):
+            if names := [str(name) for name, own in self.data.items() if own.dtype.kind == kind]:
+                facts[title] = f"{', '.join(names)}, counted in {unit}"
+        return facts
+
     def encode(self, new: Any, groups: bool = True, *, slopes: bool = False) -> Rows:
         """Code new rows as the fitted ones were coded.
 
@@ -136,12 +193,13 @@ class Design:
         nodes = [*formula.predictors(slopes=slopes), *formula.offsets]
         if groups:
             nodes += formula.grouping_variables()
-        frame = select_columns(new, [name for name in column_names(*nodes) if name in self.data])
+        select = partial(select_columns, new, like=self.data)
+        frame = select([name for name in column_names(*nodes) if name in self.data])
         encode = partial(_encode, self._coding, groups=groups, slopes=slopes)
         advice = "Correct or remove those rows before predicting."
         rows = on_complete_rows(frame, encode, advice)
         loadings = [
-            on_complete_rows(select_columns(new, own), partial(loading_rows, columns=own), advice)
+            on_complete_rows(select(own), partial(loading_rows, columns=own), advice)
             for own in (self.loadings.values() if slopes else ())
         ]
         return replace(rows, groups=(*rows.groups, *loadings))
@@ -182,10 +240,13 @@ def build_design(
         raise InputError("The data have no rows.")
     learn = partial(_learn, parsed, extra_columns)
     if missing == "drop":
-        kept, (coding, response, rows) = on_usable_rows(frame, learn)
+        positions, (coding, response, rows) = on_usable_rows(frame, learn)
+        dropped = np.delete(np.arange(len(frame)), positions)
+        kept = frame.iloc[positions] if len(dropped) else frame
     else:
         advice = 'Correct those rows, or leave them out with missing="drop".'
-        kept, (coding, response, rows) = frame, on_complete_rows(frame, learn, advice)
+        coding, response, rows = on_complete_rows(frame, learn, advice)
+        kept, dropped = frame, np.empty(0, np.intp)
     _check_magnitudes(coding, response, rows)
     groups = tuple(
         GroupTerm(
@@ -197,7 +258,18 @@ def build_design(
         )
         for bar, (layout, grouping) in zip(parsed.bars, coding.bars, strict=True)
     )
-    return Design(formula, frame, kept, response, rows, groups, coding)
+    return Design(formula, frame, kept, response, rows, groups, coding, dropped=dropped)
+
+
+def _learns(node: Node) -> bool:
+    """False where the formula states every constant that a transform keeps."""
+    if not isinstance(node, Call):
+        return False
+    stated = {name.lower().replace(".", "_"): value for name, value in node.keywords}
+    if node.bare_function == "scale":
+        given = [*node.arguments[1:], *stated.values()]
+        return len(given) < 2 or any(isinstance(x, Constant) and x.value is True for x in given)
+    return not {"knots", "boundary_knots"} <= stated.keys()
 
 
 def _check_magnitudes(coding: _Coding, response: Response | None, rows: Rows) -> None:

@@ -1,6 +1,7 @@
 """Evaluate a formula's expressions in a table, by walking the tree over a fixed list of names."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
@@ -8,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmix.data.columns import column_kind
+from bayesmix.data.columns import as_numbers, column_kind
+from bayesmix.data.contrasts import without_contrast
 from bayesmix.data.factors import Factor, level_label
 from bayesmix.data.frames import listing, suggestion
 from bayesmix.data.functions import FUNCTIONS
 from bayesmix.data.limits import MAX_FIXED_COLUMNS
-from bayesmix.data.syntax import Binary, Call, Constant, Name, Node, Sum, Unary, walk
+from bayesmix.data.syntax import Binary, Call, Constant, Name, Node, Sum, Unary, children
 from bayesmix.data.values import Scope, Value
 from bayesmix.errors import InputError, warn
 
@@ -43,7 +45,13 @@ _KEYWORD_SPELLINGS = {"Boundary.knots": "boundary_knots", "include_intercept": "
 
 def check_functions(roots: Iterable[Node]) -> None:
     """Refuse unknown functions and wrong arguments, before any column is looked up."""
-    for node in (node for root in roots for node, _ in walk(root) if isinstance(node, Call)):
+    pending = list(roots)[::-1]
+    while pending:
+        node = pending.pop()
+        node = without_contrast(node) if isinstance(node, Call) else node
+        pending += children(node)[::-1]
+        if not isinstance(node, Call):
+            continue
         name = _function_name(node)
         if name not in FUNCTIONS:
             raise InputError(
@@ -85,6 +93,7 @@ class Evaluator:
             case Constant(value):
                 return value
             case Call():
+                node = without_contrast(node)
                 keywords = {name: self._value(part) for name, part in _keywords(node).items()}
                 function = FUNCTIONS[_function_name(node)]
                 return function(scope, *map(self._value, node.arguments), **keywords)
@@ -125,9 +134,36 @@ def _binary(scope: Scope, operator: str, left: Value, right: Value) -> Value:
         return _sequence(scope, left, right)
     if operator == "%in%":
         return _is_among(scope, left, right)
+    left, right = _in_days(scope, left, right), _in_days(scope, right, left)
     if operator in ("==", "!=") and (_is_labels(left) or _is_labels(right)):
         return np.asarray(_same_label(scope, left, right) == (operator == "=="))
     return _logic(scope, operator, left, right)
+
+
+def _in_days(scope: Scope, value: Value, other: Value) -> Value:
+    """One side of a comparison. Text beside a date or a duration is read as one."""
+    if isinstance(value, str) and isinstance(other, pd.Series) and other.dtype.kind in "mM":
+        try:
+            if other.dtype.kind == "m":
+                # Without a unit, pandas would read nanoseconds.
+                moment: Any = pd.Timedelta(value if re.search("[a-zA-Z:]", value) else f"{value}D")
+            else:
+                moment = pd.to_datetime(value, format="ISO8601")
+                moment = moment if moment.tz else moment.tz_localize(other.dt.tz)
+        except ValueError:
+            raise scope.refuse(
+                f"{value!r} is not a date such as '2024-03-31' or a duration such as '36 hours'."
+            ) from None
+        return float(as_numbers(pd.Series([moment]))[0])
+    if isinstance(value, pd.Series) and value.dtype.kind in "mM":
+        return value if _is_text(other) else as_numbers(value)
+    return value
+
+
+def _is_text(value: Value) -> bool:
+    if isinstance(value, pd.Series):
+        return column_kind(value) in ("text", "category")
+    return isinstance(value, Factor)
 
 
 def _logic(scope: Scope, operator: str, left: Value, right: Value) -> Value:
@@ -166,8 +202,9 @@ def _same_label(scope: Scope, left: Value, right: Value) -> np.ndarray:
 def _is_among(scope: Scope, value: Value, choices: Value) -> np.ndarray:
     if not isinstance(choices, float | str | bool | tuple):
         raise scope.refuse("%in% needs a list of constants, as in c('a', 'b').")
-    wanted = set(map(level_label, choices if isinstance(choices, tuple) else [choices]))
-    factor = scope.factor(value)
+    listed: Any = choices if isinstance(choices, tuple) else [choices]
+    wanted = {level_label(_in_days(scope, choice, value)) for choice in listed}
+    factor = scope.factor(_in_days(scope, value, choices))
     if scope.fitting and (absent := sorted(wanted.difference(factor.labels))):
         warn(f"In {scope.text}, no row is {absent[0]!r}. The values are {listing(factor.labels)}.")
     return np.array([label in wanted for label in factor.labels], dtype=bool)[factor.codes]

@@ -15,6 +15,7 @@ import pandas as pd
 from bayesmix.arrays import Integers
 from bayesmix.data.columns import factorize
 from bayesmix.data.frames import plain_text
+from bayesmix.data.storage_types import plain_column
 from bayesmix.errors import InputError, warn
 
 _STRAIGHT = str.maketrans("‘’“”–—", "''\"\"--")
@@ -58,15 +59,13 @@ def plain_value(value: Any) -> Any:
 
 def as_factor(column: pd.Series) -> Factor:
     """Levels in their declared order if there is one, otherwise sorted."""
+    column = plain_column(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, used = pd.factorize(column.cat.codes.to_numpy(), sort=True)
         levels = column.cat.categories[used].tolist()
         factor = Factor(codes, levels, [level_label(level) for level in levels])
     else:
         codes, uniques = factorize(column)
-        if column.dtype == np.float32:
-            # Widening would turn the level 0.1 into 0.10000000149.
-            uniques = pd.Index(uniques.to_numpy().astype(str).astype(float))
         levels = uniques.tolist()
         factor = Factor(codes, levels, [level_label(level) for level in levels])
         factor = factor.reordered(_sorted_order(factor))

@@ -8,18 +8,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmix.data.storage_types import column_like, library_values, plain_column
 from bayesmix.errors import InputError
 
 
-def select_columns(data: Any, names: Sequence[str], optional: Sequence[str] = ()) -> pd.DataFrame:
-    """A private pandas copy of the named columns, and of those optional ones that exist."""
+def select_columns(
+    data: Any,
+    names: Sequence[str],
+    optional: Sequence[str] = (),
+    *,
+    like: pd.DataFrame | None = None,
+) -> pd.DataFrame:
+    """A private copy, in plain types, of the named columns and of the optional ones that exist.
+
+    For new rows, `like` is the fitted table, whose time zones and precision they take.
+    """
     if odd := [name for name in names if not isinstance(name, str)]:
         raise InputError(f"A column is named by text in quotes, not by {odd[0]!r}.")
     if type(data).__module__.partition(".")[0] == "polars" and hasattr(data, "lazy"):
         data = _from_polars(data.lazy().collect(), {*names, *optional})
+    elif type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"):
+        data = data.to_pandas(types_mapper=pd.ArrowDtype)
     elif isinstance(data, Mapping):
         try:
-            data = pd.DataFrame(dict(data))
+            data = pd.DataFrame({name: library_values(values) for name, values in data.items()})
         except (ValueError, TypeError) as error:
             raise InputError(
                 f"The dictionary must hold one-dimensional columns of equal length: {error}."
@@ -41,8 +53,22 @@ def select_columns(data: Any, names: Sequence[str], optional: Sequence[str] = ()
                 f"The data have {len(positions[name])} columns named {name!r}. "
                 "Rename or remove all but one."
             )
-    columns = {name: data.iloc[:, positions[name][0]].array for name in wanted}
-    return pd.DataFrame(columns, index=data.index.copy(), copy=True)
+    columns = {}
+    for name in wanted:
+        column = data.iloc[:, positions[name][0]].reset_index(drop=True)
+        columns[name] = (
+            column_like(column, like[name])
+            if like is not None and name in like
+            else plain_column(column)
+        )
+    return pd.DataFrame(columns, pd.RangeIndex(len(data)), copy=True).set_axis(data.index.copy())
+
+
+def as_column(values: Any, name: str) -> pd.Series:
+    """Labels that are given beside a table, as a plain column."""
+    if isinstance(values, list | tuple):
+        values = pd.Series(values, dtype=object)
+    return plain_column(pd.Series(library_values(values), name=name))
 
 
 def suggestion(name: str, choices: Iterable[str]) -> str:
@@ -83,19 +109,9 @@ def _absent_column_message(name: str, columns: list[str], index: pd.Index) -> st
 
 
 def _from_polars(frame: Any, wanted: set[str]) -> pd.DataFrame:
-    """Convert through NumPy, which needs no PyArrow; unused columns keep only their names."""
-    columns: dict[str, Any] = {}
-    for series in frame.get_columns():
-        if series.name not in wanted:
-            columns[series.name] = False
-        elif type(series.dtype).__name__ == "Enum":
-            categories = series.dtype.categories.to_list()
-            columns[series.name] = pd.Categorical(series.to_list(), categories, ordered=True)
-        elif series.dtype.is_nested():
-            columns[series.name] = series.to_list()
-        elif series.dtype.is_integer() and series.null_count():
-            # Floats would merge long identifiers.
-            columns[series.name] = pd.array(series.to_list())
-        else:
-            columns[series.name] = series.to_numpy()
+    """Unused columns keep only their names."""
+    columns = {
+        series.name: library_values(series) if series.name in wanted else False
+        for series in frame.get_columns()
+    }
     return pd.DataFrame(columns, index=pd.RangeIndex(frame.height))

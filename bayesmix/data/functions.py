@@ -1,7 +1,7 @@
 """Every function that a formula may call. Their Python signatures are the ones users see."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -77,23 +77,66 @@ def _factor(scope: Scope, /, x: Value, levels: Value = (), *, ordered: Value = F
     return factor.reordered(order)
 
 
+def _coded(
+    scope: Scope,
+    /,
+    x: Value,
+    levels: Value = (),
+    *,
+    ordered: Value = False,
+    reference: Value | None = None,
+    base: Value | None = None,
+    n: Value | None = None,
+) -> Factor:
+    """`reference` is patsy's, a label or else a position from 0; `base` and `n` are R's."""
+    if isinstance(n, tuple):
+        levels, n = levels or n, None
+    factor = _factor(scope, x, levels)
+    if not scope.fitting:
+        return factor
+    # Positions count the levels that were declared, whether or not a row has them.
+    declared = _constants(scope, levels) or getattr(getattr(x, "dtype", None), "categories", None)
+    labels = [level_label(level) for level in (factor.labels if declared is None else declared)]
+    if n is not None and _number(scope, "n", n) != len(labels):
+        raise scope.refuse(f"n must be the number of levels, {len(labels)}.")
+    if base is not None:
+        if reference is not None:
+            raise scope.refuse("state one reference level.")
+        reference = _label_or_position(scope, "base", base, labels)
+    elif isinstance(reference, float) and level_label(reference) not in labels:
+        if reference.is_integer() and -len(labels) <= reference < len(labels):
+            reference = labels[int(reference)]
+    if reference is None:
+        return factor
+    return _with_first(scope, "reference", factor, reference)
+
+
 def _relevel(scope: Scope, /, x: Value, ref: Value) -> Factor:
     factor = scope.factor(x)
     if not scope.fitting:
         return factor  # New rows are matched by label, and need not include the reference.
-    labels = list(factor.labels)
+    return _with_first(scope, "ref", factor, _label_or_position(scope, "ref", ref, factor.labels))
+
+
+def _label_or_position(scope: Scope, name: str, ref: Value, labels: Sequence[str]) -> str:
     wanted = level_label(ref) if isinstance(ref, float | str | bool) else ""
     # R reads a number as a position; people often mean the label.
     if isinstance(ref, float) and ref.is_integer() and 1 <= ref <= len(labels):
         at_position = labels[int(ref) - 1]
         if wanted in labels and wanted != at_position:
             raise scope.refuse(
-                f"ref could be the level {wanted!r} or the level at that position, "
+                f"{name} could be the level {wanted!r} or the level at that position, "
                 f"{at_position!r}. Put the label in quotes."
             )
         wanted = at_position
+    return wanted
+
+
+def _with_first(scope: Scope, name: str, factor: Factor, level: Value) -> Factor:
+    labels = list(factor.labels)
+    wanted = level_label(level) if isinstance(level, float | str | bool) else None
     if wanted not in labels:
-        raise scope.refuse(f"ref must be one of the levels {listing(labels)}.")
+        raise scope.refuse(f"{name} must be one of the levels {listing(labels)}.")
     first = labels.index(wanted)
     return factor.reordered([first, *(i for i in range(len(labels)) if i != first)])
 
@@ -244,6 +287,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     **{name: partial(_pairwise, function) for name, function in _PAIRWISE.items()},
     **{name: partial(_summary, function) for name, function in _SUMMARIES.items()},
     **dict.fromkeys(FACTOR_FUNCTIONS, _factor),
+    "C": _coded,
     "I": _identity,
     "as.character": _as_character,
     "bs": partial(_spline, False),

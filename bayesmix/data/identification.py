@@ -12,6 +12,8 @@ from bayesmix.data.priors import Prior
 from bayesmix.errors import InputError
 
 _ALIASED = 1e-9
+# What is left of an exact dependence after rounding, in a million rows.
+_ROUNDING = 2e-13
 _MOST_NEWTON_STEPS = 30
 
 
@@ -24,23 +26,32 @@ class Columns:
     aliased: np.ndarray
 
 
-def _axes(fixed: Floats) -> tuple[Floats, Floats, Floats]:
-    """The columns' sizes; and, with those scaled to 1, singular values and right vectors."""
+def _axes(fixed: Floats, any_origin: bool = True) -> tuple[Floats, Floats, Floats, np.ndarray]:
+    """The columns' sizes; with those scaled to 1, singular values and right vectors; and which
+    of those directions the rows do not determine.
+    """
     n_rows, n_columns = fixed.shape
     size = np.sqrt(np.einsum("ij,ij->j", fixed, fixed) / n_rows)
     size[size == 0] = 1.0
     triangle = np.zeros((n_columns, n_columns))
     triangle[:n_rows] = np.linalg.qr(fixed, mode="r") / (size * np.sqrt(n_rows))
     _, singular, axes = np.linalg.svd(triangle)
-    return size, singular, axes
+    null = singular < _ALIASED
+    if any_origin and null.any():
+        # A calendar year varies little for its size, and it is the variation that counts.
+        variation = np.linalg.norm(axes * fixed.std(axis=0) / size, axis=1)
+        null &= singular < _ALIASED * variation + _ROUNDING
+    return size, singular, axes, null
 
 
-def examine_columns(fixed: Floats) -> Columns:
-    """Measure each column against the rest."""
+def examine_columns(fixed: Floats, *, any_origin: bool = True) -> Columns:
+    """Measure each column against the rest.
+
+    Without `any_origin`, as in fits of format 1, columns far from zero may seem collinear.
+    """
     if not fixed.shape[1]:
         return Columns(np.empty(0), np.empty(0, bool))
-    size, singular, axes = _axes(fixed)
-    null = singular < _ALIASED
+    size, singular, axes, null = _axes(fixed, any_origin)
     aliased = (axes[null] ** 2).sum(axis=0) > 1e-8
     inflation = ((axes[~null] / singular[~null, None]) ** 2).sum(axis=0)
     spread = size / np.sqrt(np.where(aliased, 1.0, inflation))
@@ -60,9 +71,8 @@ def separated_columns(problem: tuple[Floats, Floats] | None, n_columns: int) -> 
     if problem is None or not problem[0].size:
         return nothing
     design, side = problem
-    size, singular, axes = _axes(design)
-    full = singular >= _ALIASED
-    to_scaled = axes[full].T / singular[full]
+    size, singular, axes, null = _axes(design)
+    to_scaled = axes[~null].T / singular[~null]
     basis = design @ (to_scaled / size[:, None])
     predictor = np.zeros(len(side))
     for _ in range(_MOST_NEWTON_STEPS):
@@ -78,9 +88,21 @@ def separated_columns(problem: tuple[Floats, Floats] | None, n_columns: int) -> 
         # A direction that helps some rows, and all but ignores the rest, is the proof.
         helped = np.where(side == 0.5, -np.abs(change), (2 * side - 1) * change)
         if helped.min() > -1e-5 * helped.max():
-            reach = np.abs(to_scaled @ step)
-            return np.asarray(reach > 1e-3 * reach.max())[: len(nothing)]
+            return _diverging(design, to_scaled, step, helped)[: len(nothing)]
     return nothing
+
+
+def _diverging(design: Floats, to_scaled: Floats, step: Floats, helped: Floats) -> np.ndarray:
+    """The coefficients that such a step moves, and that the ignored rows do not hold still.
+
+    Far from zero, the least noise in a step is a large change of an intercept and a slope.
+    """
+    reach, ignored = np.abs(to_scaled @ step), design[helped < 1e-3 * helped.max()]
+    if len(ignored) and (free := examine_columns(ignored).aliased & (reach > 0)).any():
+        reach *= free
+    # What the other columns could not do in its place does not depend on their origins.
+    own = reach / np.maximum(np.linalg.norm(to_scaled, axis=1), 1.0)
+    return np.asarray((reach > 1e-3 * reach.max()) | (own > 1e-3 * np.linalg.norm(step)))
 
 
 def _listed(labels: Sequence[str], marked: np.ndarray) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bayesmix.data.columns import as_numbers
 from bayesmix.data.frames import describe_rows
 from bayesmix.data.terms import GroupRows
 from bayesmix.errors import InputError
@@ -15,9 +16,9 @@ _MOST_PRODUCTS = 200_000_000
 def loading_rows(frame: pd.DataFrame, columns: Sequence[str]) -> GroupRows:
     """Each row's non-zero entries come first. The rest repeat its first level, with weight 0."""
     for name in columns:
-        if frame[name].dtype.kind not in "biuf":
+        if frame[name].dtype.kind not in "biufm":
             raise InputError(f"The column {name!r} of Z must hold numbers.")
-    matrix = frame[list(columns)].to_numpy(float)
+    matrix = np.column_stack([as_numbers(frame[name]) for name in columns])
     if (bad := ~np.isfinite(matrix).all(axis=1)).any():
         raise InputError(f"Z is not finite in {describe_rows(frame.index, bad)}.")
     width = max(int(np.count_nonzero(matrix, axis=1).max(initial=0)), 1)

@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from bayesmix.arrays import Integers
 from bayesmix.data.frames import describe_rows
 from bayesmix.data.values import NotFiniteError
 from bayesmix.errors import InputError, warn
@@ -28,13 +29,17 @@ def on_complete_rows(
 
 def on_usable_rows(
     frame: pd.DataFrame, evaluate: Callable[[pd.DataFrame], Result]
-) -> tuple[pd.DataFrame, Result]:
-    """Drop the rows that cannot be used, say how many went, and evaluate in the others."""
+) -> tuple[Integers, Result]:
+    """Drop the rows that cannot be used, say how many went, and evaluate in the others.
+
+    Returns the positions of those others, and the result.
+    """
     gaps = _gaps(frame)
     counts = {name: int(rows.sum()) for name, rows in gaps.items()}
-    kept = frame.loc[~np.any(list(gaps.values()), axis=0)] if gaps else frame
+    positions = np.flatnonzero(~np.any([np.zeros(len(frame), bool), *gaps.values()], axis=0))
     failed: set[str] = set()
-    while len(kept):
+    while len(positions):
+        kept = frame.iloc[positions] if counts else frame
         try:
             result = evaluate(kept)
         except NotFiniteError as error:
@@ -46,11 +51,11 @@ def on_usable_rows(
                 ) from None
             failed.add(error.text)
             counts[error.text] = counts.get(error.text, 0) + int(error.rows.sum())
-            kept = kept.loc[~error.rows]
+            positions = positions[~error.rows]
         else:
             if counts:
                 warn(f"Dropped {len(frame) - len(kept):,} of {len(frame):,} rows {_why(counts)}.")
-            return kept, result
+            return positions, result
     raise InputError(f"No row is left after dropping those {_why(counts)}. Check these columns.")
 
 

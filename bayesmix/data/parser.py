@@ -4,6 +4,7 @@ import math
 import re
 from typing import NamedTuple, NoReturn
 
+from bayesmix.data.contrasts import CONTRAST_KEYWORDS
 from bayesmix.data.limits import MAX_FORMULA_LENGTH, MAX_NESTING
 from bayesmix.data.syntax import (
     BINARY_PRECEDENCE,
@@ -17,6 +18,7 @@ from bayesmix.data.syntax import (
     Node,
     Sum,
     Unary,
+    source,
     walk,
 )
 from bayesmix.errors import InputError
@@ -153,9 +155,12 @@ class _Parser:
                 value = self._expression()
                 if keyword in _SWITCHES and isinstance(value, Name) and value.name in ("T", "F"):
                     value = Constant(value.name == "T", value.name)
-                keywords.append((keyword, value))
+                is_contrast = function == "C" and keyword in CONTRAST_KEYWORDS
+                keywords.append((keyword, _contrast(value) if is_contrast else value))
             else:
-                arguments.append(self._expression())
+                is_contrast = function == "C" and len(arguments) == 1
+                value = self._expression()
+                arguments.append(_contrast(value) if is_contrast else value)
             if self._peek().text != ",":
                 break
             self._take()
@@ -184,6 +189,11 @@ class _Parser:
             f"The formula has {text[:30]!r} at character {position + 1}, after {before!r}, "
             f"where it needs {expected}. {advice}".strip()
         )
+
+
+def _contrast(node: Node) -> Node:
+    """In C(x, Treatment), the second name is no column."""
+    return Constant(node.name, source(node)) if isinstance(node, Name) else node
 
 
 def _number(text: str) -> Constant:

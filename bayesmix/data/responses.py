@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats, Integers
+from bayesmix.data.columns import as_numbers
 from bayesmix.data.factors import level_label, plain_value
 from bayesmix.data.frames import describe_rows
 from bayesmix.data.terms import Response
@@ -30,13 +31,13 @@ def require(family: str, column: "pd.Series[Any]", valid: np.ndarray, what: str)
 
 
 def read_numbers(family: str, column: "pd.Series[Any]") -> Floats:
-    if column.dtype.kind not in "biuf":
+    if column.dtype.kind not in "biufmM":
         raise InputError(
             f"The {family} family needs numbers, but {column.name} holds labels such as "
             f'{column.iloc[0]!r}. Two labels need family="bernoulli", and ordered ones '
             'family="cumulative".'
         )
-    return column.to_numpy(float)
+    return as_numbers(column)
 
 
 def read_counts(
@@ -140,11 +141,12 @@ def _order(column: "pd.Series[Any]", categories: Sequence[Any] | None) -> Any:
 
 
 def read_follow_up(
-    response: Response | None, event_code: Any = None
+    response: Response | None, event_code: Any = None, *, keep_zeros: bool = False
 ) -> tuple[Floats, Floats, Floats, str]:
     """Each row's entry, time and event, and in words what counts as an event.
 
     `event_code` is 1 or 2. By default, `choose_event_code` decides it from these rows.
+    Events at time 0 are moved, with a warning, unless `keep_zeros`.
     """
     if response is None or response.function != "Surv" or len(response.columns) > 3:
         raise InputError(
@@ -164,7 +166,7 @@ def read_follow_up(
         )
     if not (event.any() and time.any()):
         raise InputError(f"{response.text} has no events, or no follow-up, to learn a hazard from.")
-    if (instant := (time == 0) & (event == 1)).any():
+    if not keep_zeros and (instant := (time == 0) & (event == 1)).any():
         time = np.where(instant, time[time > 0].min() / 2, time)
         rows = describe_rows(columns[0].index, instant)
         warn(
@@ -175,12 +177,17 @@ def read_follow_up(
 
 
 def _times(column: "pd.Series[Any]") -> Floats:
-    if column.dtype.kind not in "iuf":
+    if column.dtype.kind == "M":
+        raise InputError(
+            f"{column.name} holds dates, but a hazard needs the time since follow-up began. "
+            f"Subtract that date, as in Surv({column.name} - start, status)."
+        )
+    if column.dtype.kind not in "iufm":
         raise InputError(
             f"{column.name} must hold numbers, such as days of follow-up, not values like "
             f"{column.iloc[0]!r}."
         )
-    times = column.to_numpy(float)
+    times = as_numbers(column)
     if (times < 0).any():
         raise InputError(
             f"A time cannot be negative, but {column.name} is in "

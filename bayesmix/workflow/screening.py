@@ -158,7 +158,7 @@ def _outcome(column: pd.Series) -> Integers:
 
 
 def _codes(column: pd.Series) -> Integers:
-    if column_kind(column) == "number":
+    if column_kind(column) == "number" or column.dtype.kind in "mM":
         numbers = as_numbers(column)
         column = pd.Series(np.where(np.isfinite(numbers), numbers, np.nan))
         if column.nunique() > _MOST_UNBINNED:

@@ -122,9 +122,9 @@ def test_levels_that_differ_in_case_or_spaces_warn(table, formula, variant):
 
 def test_dates_are_categories_only_on_request(table):
     table["day"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(table.school, unit="D")
-    for days in (table.day, table.day.dt.date, table.day.dt.strftime("%d/%m/%Y")):
-        with pytest.raises(InputError, match="'day' holds dates"):
-            build_design("y ~ day", table.assign(day=days))
+    with pytest.raises(InputError, match="'day' holds dates"):
+        build_design("y ~ day", table.assign(day=table.day.dt.strftime("%d/%m/%Y")))
+    assert build_design("y ~ day", table).fixed_labels == ("Intercept", "day")
     design = build_design("y ~ factor(day) + (1 | day)", table)
     assert design.fixed_labels[1] == "factor(day)[T.2024-01-02]"
     assert design.encode({"day": ["2024-01-03"]}).groups[0].codes.tolist() == [2]

@@ -1,0 +1,165 @@
+"""One plain type for each kind of column, whether NumPy, pandas, Arrow or Polars stored it."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from bayesmix.errors import InputError, warn
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+
+
+def plain_column(column: pd.Series) -> pd.Series:
+    """The same values as NumPy numbers, dates or durations, as text, or as a categorical.
+
+    Integers and truth values with gaps stay nullable, and dates keep their time zone.
+    """
+    values = _plain(column)
+    return pd.Series(values, column.index, values.dtype, column.name, copy=False)
+
+
+def library_values(values: Any) -> Any:
+    """A Polars or Arrow column as an array that pandas understands; anything else unchanged."""
+    library = type(values).__module__.partition(".")[0]
+    if library == "pyarrow" and hasattr(values, "type"):
+        return pd.arrays.ArrowExtensionArray(values)
+    if library != "polars" or not hasattr(values, "dtype"):
+        return values
+    # Through NumPy and lists, which need no PyArrow.
+    if type(values.dtype).__name__ == "Enum":
+        return pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True)
+    if values.dtype.is_nested():
+        return values.to_list()
+    if values.dtype.is_integer() and (values.null_count() or "128" in str(values.dtype)):
+        # Floats would merge long identifiers.
+        return np.array(values.to_list(), object)
+    if zone := getattr(values.dtype, "time_zone", None):
+        return pd.DatetimeIndex(values.to_numpy(), tz="UTC").tz_convert(zone).array
+    return values.to_numpy()
+
+
+def column_like(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    """A plain column of new rows, in the precision and time zone of the fitted one."""
+    known = fitted.cat.categories if isinstance(fitted.dtype, pd.CategoricalDtype) else fitted
+    if is_single(column) and _was_widened(known):
+        return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
+    column = plain_column(column)
+    if known.dtype.kind == "M" and column.dtype.kind == "O":
+        # Other text is refused later, by row.
+        with suppress(TypeError, ValueError):
+            column = pd.to_datetime(column.astype(object), format="ISO8601")
+    kinds = {"M": "dates", "m": "durations", **dict.fromkeys("iuf", "numbers")}
+    new, old = column.dtype.kind, known.dtype.kind
+    if new in "mM" and old in kinds and new != old and column.notna().any():
+        raise InputError(
+            f"Column {column.name!r} holds {kinds[new]}, but the model was fitted to "
+            f"{kinds[old]}. Give it as it was then."
+        )
+    return _in_zone(column, getattr(known.dtype, "tz", None)) if new == old == "M" else column
+
+
+def is_single(column: pd.Series) -> bool:
+    """Whether the column holds floats of less than double precision."""
+    dtype = getattr(column.dtype, "numpy_dtype", getattr(column.dtype, "subtype", column.dtype))
+    return isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
+
+
+def as_written(values: np.ndarray) -> np.ndarray:
+    """Short floats as the decimals that they print as. Widening would make 0.2 exceed 0.2."""
+    distinct, places = np.unique(values, return_inverse=True)
+    return distinct.astype(str).astype(float)[places]
+
+
+def _was_widened(fitted: Any) -> bool:
+    """Whether doubles are single-precision numbers with their error, such as 0.10000000149."""
+    if fitted.dtype != np.float64:
+        return False
+    values = pd.unique(fitted.dropna().to_numpy())
+    with np.errstate(over="ignore"):
+        short = values.astype(np.float32)
+    return np.array_equal(short, values) and not np.array_equal(as_written(short), values)
+
+
+def _in_zone(column: pd.Series, zone: Any) -> pd.Series:
+    if column.dt.tz is not None:
+        if zone is None:
+            warn(f"{column.name} has a time zone, and the fitted dates, taken as UTC, have none.")
+        return column.dt.tz_convert(zone)
+    if zone is None:
+        return column
+    warn(f"{column.name} has no time zone, so it is read in that of the fitted dates, {zone}.")
+    # A clock time that a change of season skips or repeats is then reported as missing.
+    return column.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+
+
+def _plain(column: pd.Series) -> Any:
+    dtype = column.dtype
+    if isinstance(dtype, pd.ArrowDtype):
+        return _from_arrow(column)
+    if isinstance(dtype, pd.SparseDtype):
+        return _plain(pd.Series(column.to_numpy(dtype.subtype)))
+    if isinstance(dtype, pd.CategoricalDtype):
+        if dtype.categories.dtype == object:
+            return column.array
+        categories = pd.Index(_plain(pd.Series(dtype.categories)))
+        return pd.Categorical.from_codes(column.cat.codes, categories, bool(dtype.ordered))
+    if dtype.kind == "f":
+        values = column.to_numpy(getattr(dtype, "numpy_dtype", dtype), na_value=np.nan)
+        return as_written(values) if is_single(column) else values.astype(float, copy=False)
+    if dtype.kind in "biu" and not column.hasnans:
+        return column.to_numpy(getattr(dtype, "numpy_dtype", dtype))
+    if dtype == np.dtype(object):
+        return _from_objects(column)
+    return column.to_numpy() if isinstance(dtype, np.dtype) else column.array
+
+
+def _from_arrow(column: pd.Series) -> Any:
+    import pyarrow as pa
+
+    values = pa.array(column.array)
+    if pa.types.is_nested(values.type):
+        return column.array
+    if pa.types.is_dictionary(values.type):
+        # Each chunk may have a dictionary of its own, and a dictionary may hold a null.
+        whole = pa.chunked_array(values).combine_chunks() if hasattr(values, "chunks") else values
+        entries = pd.Series(_from_arrow(pd.Series(library_values(whole.dictionary))))
+        places, categories = pd.factorize(entries)
+        codes = np.append(places, -1)[whole.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
+        return pd.Categorical.from_codes(codes, categories, values.type.ordered)
+    if column.dtype.kind in "biu" and values.null_count:
+        return _from_objects(pd.Series(values.to_pylist(), dtype=object))
+    return _plain(values.to_pandas(date_as_object=False))
+
+
+def _from_objects(column: pd.Series) -> Any:
+    gaps = column.isna().to_numpy()
+    present = column.to_numpy()[~gaps]
+    kind = infer_dtype(present)
+    if kind == "mixed" and all(isinstance(x, np.floating | float | int) for x in present):
+        kind = "floating"
+    if kind == "decimal" and all(x.is_finite() and x == int(x) for x in present):
+        kind, present = "integer", np.array([int(x) for x in present], object)
+    found: Any
+    try:
+        if kind in ("boolean", "integer"):
+            found = pd.array(present.astype(bool if kind == "boolean" else np.int64))
+        elif kind in _NUMBERS:
+            found = pd.array([float(str(x) if isinstance(x, np.floating) else x) for x in present])
+        elif kind in ("date", "datetime", "datetime64"):
+            zones = {str(getattr(x, "tzinfo", None)) for x in present}
+            if len(zones) > 1 and "None" in zones:
+                raise InputError(
+                    f"Column {column.name!r} has dates with a time zone and dates without. "
+                    "Give all of them one."
+                )
+            found = pd.to_datetime(present, utc=len(zones) > 1).array
+        elif kind in ("timedelta", "timedelta64"):
+            found = pd.to_timedelta(present).array
+        else:
+            return column.to_numpy()
+    except (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):
+        return column.to_numpy()
+    return _plain(pd.Series(found.take(np.where(gaps, -1, np.cumsum(~gaps) - 1), allow_fill=True)))
