@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from bayesmix.data.frames import suggestion
 from bayesmix.data.reading.cells import clean, is_number, is_word, typed_columns
+from bayesmix.data.reading.stated import require_columns
 from bayesmix.errors import InputError, warn
 
 _ROWS_EXAMINED = 100
@@ -87,9 +87,7 @@ def to_frame(
         if _are_row_numbers(cells[:, used[0]]):
             del used[0]
     names = [header[i] or f"column_{i + 1}" for i in used]
-    for name in text:
-        if name not in names:
-            raise InputError(f"text names {name!r}, which is no column.{suggestion(name, names)}")
+    require_columns(text, names)
     cells = cells[:, used]
     _refuse_second_header(cells, grid.lines[1])
     if _ends_with_totals(cells, grid.lines[-1]):
