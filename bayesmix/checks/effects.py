@@ -2,34 +2,29 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Floats, Integers
+from bayesmix.checks.averages import Averages
+from bayesmix.checks.column_uses import Uses
+from bayesmix.checks.derivatives import differentiate
 from bayesmix.data.columns import as_numbers, column_kind
 from bayesmix.data.factors import as_factor, level_label
-from bayesmix.data.frames import listing, select_columns, suggestion
-from bayesmix.errors import InputError
-from bayesmix.results.draws import (
-    INTERVAL_COLUMNS,
-    blocks,
-    check_probability,
-    count_draws,
-    summarise,
-)
-from bayesmix.results.prediction import check_effects
-from bayesmix.results.protocol import Effects, Model
+from bayesmix.data.frames import describe_rows, select_columns
+from bayesmix.data.missing import on_complete_rows
+from bayesmix.errors import InputError, warn
+from bayesmix.results.protocol import Model
 
 _GRID_POINTS = 25
 _FEW_VALUES = 10
 _MOST_CELLS = 10_000
-_SLOPE_STEP = 1e-4
+_NEIGHBOUR_REACH = 0.1
+"""In SDs of the column."""
 
 
 def ratio_table(model: Model, logs: pd.DataFrame, prob: float) -> pd.DataFrame:
@@ -45,106 +40,25 @@ def ratio_table(model: Model, logs: pd.DataFrame, prob: float) -> pd.DataFrame:
     return table
 
 
-@dataclass(frozen=True, eq=False)
-class Averages:
-    """Expected responses, averaged over rows in which some columns are set to given values."""
-
-    model: Model
-    draws: xr.Dataset
-    new: Any
-    by: str | None
-    effects: Effects
-    seed: int
-    """Every scenario draws the same effects for a new group."""
-    prob: float
-    progress: bool
-
-    def __post_init__(self) -> None:
-        check_effects(self.effects)
-        check_probability(self.prob)
-
-    @cached_property
-    def rows(self) -> pd.DataFrame:
-        source = self.model.fitted_data if self.new is None else self.new
-        known = [str(name) for name in self.model.data.columns]
-        if self.by is not None and self.new is None and self.by not in known:
-            raise InputError(
-                f"The model does not use {self.by!r}. Pass the rows that have it as new=."
-            )
-        rows = select_columns(source, [self.by] if self.by else [], known)
-        if not len(rows):
-            raise InputError("There are no rows to average over.")
-        if self.by and rows[self.by].isna().any():
-            raise InputError(
-                f"Column {self.by!r} has missing values, so it cannot divide the rows."
-            )
-        return rows
-
-    def column(self, name: str) -> "pd.Series[Any]":
-        """A predictor's fitted values."""
-        fitted = self.model.fitted_data
-        if not isinstance(name, str) or name not in fitted:
-            names = list(map(str, fitted.columns))
-            hint = suggestion(str(name), names) or f" It uses {listing(names, 20)}."
-            raise InputError(f"The model does not use a column {name!r}.{hint}")
-        if name == self.by:
-            raise InputError(f"{name!r} cannot both change and divide the rows.")
-        return fitted[name]
-
-    def under(self, changes: Mapping[str, Any]) -> tuple[list[Any], Floats]:
-        """The levels of `by`, and the average in each, as (draw, level)."""
-        rows = self.rows.assign(**changes)
-        factor = as_factor(rows[self.by] if self.by else pd.Series(np.zeros(len(rows))))
-        # Rows that agree in every column need predicting only once.
-        codes = pd.DataFrame({n: pd.factorize(rows.iloc[:, n])[0] for n in range(rows.shape[1])})
-        _, first, counts = np.unique(codes, axis=0, return_index=True, return_counts=True)
-        weights, levels = (
-            counts / np.bincount(factor.codes)[factor.codes[first]],
-            factor.codes[first],
-        )
-        rng = np.random.default_rng(self.seed)
-        predictive = self.model.predictive(self.draws, rows.iloc[first], self.effects, rng)
-        total = np.zeros((count_draws(self.draws), len(factor.levels)))
-        for at in blocks(len(first), len(total), "Averaging", self.progress):
-            values = predictive.expected(at)
-            for level in np.unique(levels[at]):
-                own = levels[at] == level
-                total[:, level] += values[:, own] @ weights[at][own]
-        return list(factor.levels), total
-
-    def table(
-        self,
-        names: Sequence[str],
-        parts: Iterable[tuple[Sequence[Any], list[Any], Floats]],
-        **attrs: Any,
-    ) -> pd.DataFrame:
-        """Summarise (key, levels of `by`, draws), with a column for each name of the key."""
-        keys: list[list[Any]] = []
-        values = []
-        for key, levels, draws in parts:
-            keys += [[*key, *[level] * bool(self.by)] for level in levels]
-            values.append(
-                np.column_stack(
-                    [summarise(draws, self.prob), (draws > attrs.get("null", 0)).mean(axis=0)]
-                )
-            )
-        index = pd.MultiIndex.from_tuples(
-            map(tuple, keys), names=[*names, *filter(None, [self.by])]
-        )
-        flat = index.get_level_values(0) if index.nlevels == 1 else index
-        table = pd.DataFrame(np.vstack(values), flat, [*INTERVAL_COLUMNS, "p_above"])
-        table = table if "null" in attrs else table[INTERVAL_COLUMNS].copy()
-        table.attrs.update(attrs, effects=self.effects, prob=self.prob, response=self._response())
-        return table
-
-    def _response(self) -> str:
-        observed = self.model.observed()
-        what = {"binary": "probability", "binomial": "probability", "ordinal": "mean category"}
-        return f"{observed.name}: {what.get(observed.kind, 'mean')}"
+def _is_quantity(column: "pd.Series[Any]") -> bool:
+    return column.dtype.kind in "mM" or column_kind(column) == "number"
 
 
-def _is_measurement(column: "pd.Series[Any]") -> bool:
-    return column_kind(column) == "number" and column.nunique() > _FEW_VALUES
+def _is_measurement(column: "pd.Series[Any]", uses: Uses) -> bool:
+    labels = uses.factors or uses.groups
+    return _is_quantity(column) and not labels and column.nunique() > _FEW_VALUES
+
+
+def _own_values(averages: Averages, name: str) -> "pd.Series[Any]":
+    advice = "Correct or remove those rows."
+    return on_complete_rows(select_columns(averages.rows, [name]), lambda rows: rows[name], advice)
+
+
+def _moved_to(column: "pd.Series[Any]", numbers: Floats) -> Any:
+    """Values of the column's own kind that count as these numbers."""
+    if column.dtype.kind not in "mM":
+        return numbers
+    return (column + pd.to_timedelta(numbers - as_numbers(column), unit="D")).array
 
 
 def _listed(name: str, values: Any) -> list[Any]:
@@ -152,13 +66,6 @@ def _listed(name: str, values: Any) -> list[Any]:
     if not found:
         raise InputError(f"There are no values for {name!r}.")
     return found
-
-
-def _require_change(name: str, largest: float) -> None:
-    if largest == 0:
-        raise InputError(
-            f"Predictions do not depend on {name!r}: it is the response, or is switched off."
-        )
 
 
 def grid_table(averages: Averages, variables: Any) -> pd.DataFrame:
@@ -169,9 +76,11 @@ def grid_table(averages: Averages, variables: Any) -> pd.DataFrame:
     )
     axes = {}
     for name, values in given.items():
-        column = averages.column(name)
-        if values is None and _is_measurement(column):
-            values = np.linspace(column.min(), column.max(), _GRID_POINTS)
+        column, uses = averages.column(name)
+        if values is None and _is_measurement(column, uses):
+            numbers = as_numbers(column)
+            lowest = column.iloc[np.full(_GRID_POINTS, numbers.argmin())]
+            values = _moved_to(lowest, np.linspace(numbers.min(), numbers.max(), _GRID_POINTS))
         axes[name] = _listed(name, as_factor(column).levels if values is None else values)
     size = math.prod(map(len, axes.values()))
     if not axes or size > _MOST_CELLS:
@@ -179,23 +88,19 @@ def grid_table(averages: Averages, variables: Any) -> pd.DataFrame:
             f"A grid needs a variable, and at most {_MOST_CELLS:,} cells; this has {size:,}."
         )
     cells = itertools.product(*axes.values())
-    parts = ((cell, *averages.under(dict(zip(axes, cell, strict=True)))) for cell in cells)
-    table = averages.table(list(axes), parts, plot="grid")
-    means = table["mean"].to_numpy().reshape(*map(len, axes.values()), -1)
-    for number, (name, axis) in enumerate(axes.items()):
-        if len(set(axis)) > 1:
-            _require_change(name, np.ptp(means, axis=number).max())
-    return table
+    parts = ((cell, averages.under(dict(zip(axes, cell, strict=True)))[0]) for cell in cells)
+    return averages.table(list(axes), parts, plot="grid")
 
 
 def contrast_table(averages: Averages, variable: str, values: Any, comparison: str) -> pd.DataFrame:
     """Each later value against the first; for a measurement by default, one unit more."""
     if comparison not in ("difference", "ratio"):
         raise InputError(f'comparison must be "difference" or "ratio", not {comparison!r}.')
-    column = averages.column(variable)
-    if values is None and _is_measurement(column):
-        own = as_numbers(select_columns(averages.rows, [variable])[variable])
-        settings, names = [own, own + 1], [f"{variable} + 1"]
+    column, uses = averages.column(variable)
+    if values is None and _is_measurement(column, uses):
+        own = _own_values(averages, variable)
+        settings = [_moved_to(own, as_numbers(own) + change) for change in (0, 1)]
+        names = [f"{variable} + 1" + " day" * (column.dtype.kind in "mM")]
     else:
         settings = _listed(variable, as_factor(column).levels if values is None else values)
         names = [
@@ -203,43 +108,69 @@ def contrast_table(averages: Averages, variable: str, values: Any, comparison: s
         ]
     if not names:
         raise InputError(f"A contrast needs two values of {variable!r}.")
-    (levels, base), *others = (averages.under({variable: setting}) for setting in settings)
-    _require_change(variable, max(np.abs(other - base).max() for _, other in others))
     compare = np.subtract if comparison == "difference" else np.divide
     parts = (
-        ([name], levels, compare(other, base))
-        for name, (_, other) in zip(names, others, strict=True)
+        ([name], compare(*averages.under({variable: setting}, {variable: settings[0]})))
+        for name, setting in zip(names, settings[1:], strict=True)
     )
     return averages.table(["contrast"], parts, plot=comparison, null=float(comparison == "ratio"))
 
 
 def slope_table(averages: Averages, variable: str) -> pd.DataFrame:
-    """By central differences, inwards at the ends of the fitted range."""
-    column = averages.column(variable)
-    if column_kind(column) != "number":
+    """The derivative, between any steps. A row that sits on a step has none."""
+    column, uses = averages.column(variable)
+    _require_slope(column, uses)
+    own, total = _own_values(averages, variable), averages.zeros()
+    numbers, fitted = as_numbers(own), as_numbers(column)
+
+    def curve(points: Floats, rows: Integers) -> Iterator[tuple[Integers, Floats]]:
+        return averages.predictions([{variable: _moved_to(own, at)} for at in points], rows)
+
+    if uses.chooses_neighbours:
+        ends = _across_neighbours(variable, numbers, fitted)
+        for rows, values in curve(ends, np.arange(len(own))):
+            averages.add(total, rows, (values[:, 1] - values[:, 0]) / np.ptp(ends, axis=0)[rows])
+    elif len(rough := differentiate(curve, numbers, fitted, partial(averages.add, total))):
+        rows_named = describe_rows(own.index, np.isin(np.arange(len(own)), rough))
+        cause = f"jumps, at {' or '.join(uses.steps)}" if uses.steps else "jumps or is vertical"
         raise InputError(
-            f"{variable!r} is not numeric, so it has no slope. Use average_contrast()."
+            f"There is no slope for {variable!r} where it is {level_label(own.iloc[rough[0]])} "
+            f"({rows_named}), because there the prediction {cause}. Use average_contrast(), or "
+            "pass the other rows as new=."
         )
-    own, fitted = (
-        as_numbers(select_columns(averages.rows, [variable])[variable]),
-        as_numbers(column),
-    )
-    # Small against each value too, so that a logarithm is differenced well near zero.
-    width = _SLOPE_STEP * min(
-        fitted.std() or 1.0, max(np.abs(own).min(), fitted.std() / 1e3) or 1.0
-    )
-    lower = np.clip(
-        own - width / 2, np.minimum(own, fitted.min()), np.maximum(own, fitted.max()) - width
-    )
-    try:
-        (levels, before), (_, after) = (
-            averages.under({variable: x}) for x in (lower, lower + width)
+    elif uses.steps:
+        warn(
+            f"The slope of {variable!r} leaves out any jump at {' and '.join(uses.steps)}. "
+            "average_contrast() includes it."
         )
-    except InputError as error:
-        raise InputError(
-            f"There is no slope for {variable!r}; for a factor use average_contrast(). {error}"
-        ) from error
-    _require_change(variable, np.abs(after - before).max())
-    return averages.table(
-        ["slope"], [([variable], levels, (after - before) / width)], plot="slope", null=0.0
+    return averages.table(["slope"], [([variable], total)], plot="slope", null=0.0)
+
+
+def _require_slope(column: "pd.Series[Any]", uses: Uses) -> None:
+    if not _is_quantity(column):
+        reason = "is not numeric"
+    elif uses.factors:
+        reason = f"is a factor in {uses.factors[0]}"
+    elif not uses.smooth and uses.steps:
+        reason = f"acts only in steps, through {uses.steps[0]}"
+    elif uses.chooses_neighbours and uses.steps:
+        reason = f"decides the clusters, and has a step at {uses.steps[0]}"
+    elif uses.groups:
+        reason = "is a grouping factor"
+    else:
+        return
+    other = ', or effects="zero" or "average"' * bool(uses.groups and uses.smooth)
+    raise InputError(
+        f"{column.name!r} {reason}, so it has no slope. Use average_contrast(){other}."
     )
+
+
+def _across_neighbours(variable: str, own: Floats, fitted: Floats) -> Floats:
+    """The ends of a secant. Predictions jump whenever a neighbour changes, so it spans many."""
+    reach = max(_NEIGHBOUR_REACH * fitted.std(), float(np.median(np.diff(np.unique(fitted)))))
+    warn(
+        f"{variable!r} decides which patients are neighbours, so predictions change in small "
+        f"jumps. Its slope is taken across {reach:.3g} on each side of a row."
+    )
+    low, high = np.minimum(own, fitted.min()), np.maximum(own, fitted.max())
+    return np.clip([own - reach, own + reach], low, high)

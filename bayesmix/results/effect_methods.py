@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesmix.arrays import Seed
 from bayesmix.checks import effects as tables
+from bayesmix.checks.averages import Averages
 from bayesmix.results.draws import check_probability, count_draws, parameter_draws
 from bayesmix.results.protocol import Effects, Model
 from bayesmix.steps.options import recorded_seed
@@ -56,10 +57,11 @@ class EffectMethods(ABC):
         Parameters
         ----------
         variables : str, list of str, or dict
-            Columns, or columns with their values. By default a column takes its levels, or if it
-            has over ten distinct numbers, 25 across its range.
+            Columns, or columns with their values. By default a factor takes its levels, and a
+            measurement with over ten distinct values takes 25 across its range.
         new : DataFrame, optional
             The rows to average over; by default the fitted ones. One row gives a conditional curve.
+            A row counts by its trials or its weight, if it has them.
         by : str, optional
             A column within whose levels to average separately.
         effects : {"include", "zero", "average"}
@@ -100,13 +102,15 @@ class EffectMethods(ABC):
         seed: Seed = None,
         progress: bool = True,
     ) -> pd.DataFrame:
-        """Average over rows the expected response's derivative in a column. See `predict_grid`."""
+        """Average over rows the expected response's derivative in a column. See `predict_grid`.
+
+        A slope in a date or duration is per day. It is refused for a factor, and where a row
+        sits on a step such as `dose > 0`.
+        """
         return tables.slope_table(self._averages(new, by, effects, seed, prob, progress), variable)
 
     def _averages(
         self, new: Any, by: str | None, effects: Effects, seed: Seed, prob: float, progress: bool
-    ) -> tables.Averages:
+    ) -> Averages:
         draws = self.prediction_draws
-        return tables.Averages(
-            self.model, draws, new, by, effects, recorded_seed(seed), prob, progress
-        )
+        return Averages(self.model, draws, new, by, effects, recorded_seed(seed), prob, progress)
