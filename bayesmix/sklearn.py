@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,8 @@ from bayesmix.data.frames import select_columns
 from bayesmix.data.syntax import Name, source
 from bayesmix.errors import InputError
 from bayesmix.glmm.model import GLMM
+from bayesmix.mixed.new_groups import posterior_means
+from bayesmix.results.estimate import Estimate
 
 __all__ = ["CoxPottsSurvival", "MixedClassifier", "MixedRegressor"]
 
@@ -106,8 +108,9 @@ class _Mixed(_Estimator, ABC):
 
     def _expected(self, X: Any) -> Floats:
         table = self._table(X, reset=False)
-        options = {"seed": self.seed_, "progress": False} if hasattr(self.result_, "idata") else {}
-        return np.array(self.result_.predict(table, **options)["mean"])
+        if isinstance(self.result_, Estimate):
+            return np.array(cast(Any, self.result_).predict(table)["mean"])
+        return posterior_means(self.result_.model, self.result_.prediction_draws, table)
 
 
 class MixedRegressor(RegressorMixin, _Mixed):  # type: ignore[misc]

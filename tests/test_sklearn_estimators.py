@@ -17,6 +17,7 @@ from sksurv.util import Surv
 import bayesmix as bmx
 from bayesmix.sklearn import CoxPottsSurvival, MixedClassifier, MixedRegressor
 from tests.four_models import table
+from tests.glmm.small_fits import draws_of, effect_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmix.BayesmixWarning")
 
@@ -65,6 +66,45 @@ def test_predictions_are_those_of_the_model():
     np.testing.assert_allclose(
         regressor.fit(X, DATA["count"]).predict(X), estimate.predict()["mean"]
     )
+
+
+CROSSED = DATA.assign(site=np.arange(len(DATA)) % 5)[["x", "arm", "g", "site"]]
+CLUSTERS = {"temperature": 0.3, "neighbours": 8, "bandwidth": 1.0, "metric": {}, "densities": True}
+POOLED = {"scale": {"g": "~ (1 | site)"}}
+
+
+@pytest.mark.parametrize(
+    ("estimator", "y"),
+    [
+        (MixedRegressor("x + (x | g) + (1 | site)", **BRIEF), DATA.y),
+        (MixedRegressor("x + (1 | g)", family="poisson", options=POOLED, **BRIEF), DATA["count"]),
+        (MixedRegressor("scale(x) + (1 | site/g)", method="laplace"), DATA.y),
+        (MixedClassifier("poly(x, 2) + arm + (1 | site/g)", **BRIEF), DATA.event),
+        (CoxPottsSurvival("x + arm", colours=2, options=CLUSTERS, **BRIEF), SURVIVAL),
+    ],
+)
+def test_a_row_is_predicted_alike_in_any_batch(estimator, y):
+    estimator = clone(estimator).fit(CROSSED, y)
+    rng = np.random.default_rng(2)
+    new = CROSSED.sample(12, random_state=rng).assign(
+        g=rng.choice(["g01", "g02", "p", "q", "r"], 12), site=rng.integers(3, 8, 12)
+    )
+    methods = [getattr(estimator, "predict_proba", estimator.predict)]
+    if hasattr(estimator, "predict_survival"):
+        methods.append(lambda rows: estimator.predict_survival(rows, [0.5, 1.0]))
+    for predict in methods:
+        alone = np.concatenate([predict(new.iloc[[i]]) for i in range(len(new))])
+        np.testing.assert_allclose(predict(new), alone, 1e-7)
+        np.testing.assert_allclose(predict(new[::-2]), alone[::-2], 1e-7)
+
+
+def test_only_the_new_groups_of_a_batch_are_averaged_over():
+    regressor = MixedRegressor("x + (1 | g) + (1 | site)", family="poisson", **BRIEF)
+    fit = regressor.fit(CROSSED, DATA["count"]).result_
+    new = pd.DataFrame({"x": 0.0, "arm": "a", "g": ["g03", "new"], "site": 2})
+    known = draws_of(fit, "Intercept") + effect_of(fit, "site", 2)
+    groups = effect_of(fit, "g", "g03"), draws_of(fit, "sd(Intercept|g)") ** 2 / 2
+    np.testing.assert_allclose(regressor.predict(new), np.exp(known + groups).mean(axis=1), 1e-6)
 
 
 def test_a_feature_called_y_stays_a_feature_and_rows_pair_by_position():
