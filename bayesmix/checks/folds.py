@@ -13,10 +13,13 @@ from scipy.special import logsumexp
 from sklearn import model_selection
 
 from bayesmix.arrays import Floats, Integers, Seed
+from bayesmix.checks.parts import without_rows
 from bayesmix.checks.replicates import spaced_draws
+from bayesmix.checks.same_rows import incomparable
 from bayesmix.checks.validation import CrossValidation, survival_column
+from bayesmix.data.columns import as_numbers
 from bayesmix.data.factors import as_factor
-from bayesmix.data.frames import listing, suggestion
+from bayesmix.data.frames import as_column, listing, suggestion
 from bayesmix.errors import InputError, warn
 from bayesmix.results.draws import blocks, check_probability, count_draws
 from bayesmix.results.protocol import Model, Observed, as_model
@@ -98,17 +101,13 @@ class _Plan:
 
     def run(self, fold: int, train: Integers, test: Integers) -> tuple[pd.DataFrame, str]:
         rng, data = np.random.default_rng([self.seed, fold]), self.model.fitted_data
-        training: Any = self.model.with_data(data.iloc[train])
+        training: Any = without_rows(self.model, train)
         if self.select is not None:
-            before, training = training.observed().values, as_model(self.select(training))
-            if not np.array_equal(training.observed().values, before):
+            before, training = training, as_model(self.select(training))
+            if difference := incomparable(before, training):
                 raise InputError(
-                    "select must return a model of the same response, in the same rows."
+                    f"select must return a model of the same response, in the same rows, but {difference}."
                 )
-        elif not np.allclose(training.observed().values, self.model.observed().values[train]):
-            raise InputError(
-                "The response is coded differently in this fold. Compute it as a column."
-            )
         run = training.fit if self.method is None else partial(training.estimate, self.method)
         offered = {"seed": rng, "progress": False}
         accepted = {
@@ -154,9 +153,10 @@ def group_codes(model: Model, observed: Observed, groups: Any) -> Integers | Non
         if not (groups.index.is_unique and data.index.isin(groups.index).all()):
             raise InputError("groups must have the data's index, or be a plain array of labels.")
         groups = groups.loc[data.index]
-    if np.ndim(groups) != 1 or len(groups) != len(data) or pd.isna(np.asarray(groups)).any():
+    if np.ndim(groups) != 1 or len(groups) != len(data) or as_column(groups, "groups").hasnans:
         raise InputError(f"groups needs a label for each of the {len(data):,} fitted rows.")
-    return as_factor(pd.Series(np.asarray(groups), name="groups")).codes
+    # Sorted whatever their type, so that a seed deals the same folds.
+    return as_factor(as_column(groups, "groups").astype(object)).codes
 
 
 def split_rows(cv: Any, observed: Observed, groups: Integers | None, seed: int) -> Folds:
@@ -208,6 +208,8 @@ def _times(observed: Observed, times: Any) -> Floats:
         quartiles = np.quantile(observed.values[observed.events == 1], [0.25, 0.5, 0.75])
         return np.unique([float(f"{time:.3g}") for time in quartiles])
     given = np.atleast_1d(np.asarray(times))
+    if given.ndim == 1 and (column := as_column(given, "times")).dtype.kind in "iufm":
+        given = as_numbers(column)
     if (
         given.dtype.kind not in "iuf"
         or not given.size

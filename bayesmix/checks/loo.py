@@ -14,11 +14,12 @@ from scipy.special import logsumexp
 from bayesmix.arrays import Floats, Integers
 from bayesmix.checks import importance
 from bayesmix.checks.refits import Refits
+from bayesmix.checks.same_rows import incomparable
 from bayesmix.errors import InputError, warn
 from bayesmix.results.draws import blocks, count_draws
 from bayesmix.results.fit import Fit
 from bayesmix.results.prediction import fitted_rows, row_labels
-from bayesmix.results.protocol import Model, Observed
+from bayesmix.results.protocol import Model
 
 # ArviZ 0.x has its own smoothing, with a slightly different tail, and its own result class.
 _BEFORE_ARVIZ_1 = az.__version__.startswith("0.")
@@ -106,7 +107,7 @@ def compare(
     responses = {name: fit.model.observed() for name, fit in fits.items()}
     first, *others = responses
     for other in others:
-        if difference := _difference(responses[first], responses[other]):
+        if difference := incomparable(fits[first].model, fits[other].model, group):
             raise InputError(
                 f"{first!r} and {other!r} cannot be compared: {difference}. Fit both to the "
                 "same rows, in the same order, with the response on the same scale."
@@ -127,19 +128,6 @@ def compare(
     }
     table: pd.DataFrame = az.compare(results, **unrounded)
     return table
-
-
-def _difference(one: Observed, other: Observed) -> str | None:
-    if len(one.values) != len(other.values):
-        return f"they were fitted to {len(one.values):,} and {len(other.values):,} rows"
-    if not np.allclose(one.values, other.values, rtol=1e-9, atol=0):
-        return f"their responses, {one.name} and {other.name}, have different values"
-    if not np.array_equal(np.asarray(one.events), np.asarray(other.events)):
-        return "their responses are censored in different rows"
-    both_binomial = one.trials is not None and other.trials is not None
-    if both_binomial and not np.array_equal(np.asarray(one.trials), np.asarray(other.trials)):
-        return "their responses have different numbers of trials"
-    return None
 
 
 def _smooth_before_arviz_1(log_likelihood: Floats, efficiency: float) -> tuple[Floats, Floats]:

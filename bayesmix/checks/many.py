@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Seed
+from bayesmix.checks.parts import subgroup
 from bayesmix.data.factors import as_factor
-from bayesmix.data.frames import describe_rows, select_columns
+from bayesmix.data.frames import as_column, describe_rows, select_columns
 from bayesmix.errors import ConvergenceWarning, InputError, collecting_warnings, warn
 from bayesmix.results.fit import Fit
 from bayesmix.results.fitting import as_sampled, finish_fit
@@ -33,6 +34,9 @@ def fit_by(
     **options: Any,
 ) -> Outcomes[Fit]:
     """Fit a model separately within each subgroup of its rows.
+
+    Reference levels, categories and event codes are those of the whole table. A subgroup that
+    cannot keep them is among the failures.
 
     Parameters
     ----------
@@ -66,7 +70,7 @@ def fit_by(
         raise InputError(
             f"by needs a label for each of the data's {len(data):,} rows, in their order."
         )
-    labels = by if isinstance(by, pd.Series) else pd.Series(np.asarray(by), data.index)
+    labels = as_column(by, "by")
     if (gaps := labels.isna().to_numpy()).any():
         raise InputError(f"by is missing in {describe_rows(data.index, gaps)}.")
     factor = as_factor(labels)
@@ -78,7 +82,7 @@ def fit_by(
 
 
 def _fit_rows(model: Model, rows: np.ndarray, options: Mapping[str, Any], seed: list[int]) -> Fit:
-    own = model.with_data(model.data.iloc[rows])
+    own = subgroup(model, rows)
     fit: Fit = own.fit(**options, seed=np.random.default_rng(seed), progress=False)
     return fit
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesmix.arrays import Integers
+from bayesmix.checks.parts import without_rows
 from bayesmix.errors import InputError
 from bayesmix.results.protocol import Model
 from bayesmix.steps.tasks import run_tasks
@@ -50,6 +51,6 @@ class Refits:
         return run_tasks(tasks, "refits", self.n_jobs, progress).results
 
     def _one(self, model: Model, number: int, rows: Integers, scorer: Scorer) -> float:
-        rng, data = np.random.default_rng([self.seed, number]), model.fitted_data
-        rest = model.with_data(data.iloc[np.delete(np.arange(len(data)), rows)])
+        rng = np.random.default_rng([self.seed, number])
+        rest = without_rows(model, np.delete(np.arange(len(model.fitted_data)), rows))
         return scorer(rest.fit(**self.options, seed=rng, progress=False), rows, rng)
