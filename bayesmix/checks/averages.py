@@ -76,7 +76,7 @@ class Averages:
             raise InputError(f"The trials or weights must be 0 or more, but are not in {rows}.")
         if not weights.any():
             raise InputError("There are no trials or weights above zero to average over.")
-        codes = pd.DataFrame({n: pd.factorize(given.iloc[:, n])[0] for n in range(given.shape[1])})
+        codes = np.column_stack([weights, *(pd.factorize(own)[0] for _, own in given.items())])
         _, first, copy_of = np.unique(codes, axis=0, return_index=True, return_inverse=True)
         totals = np.bincount(copy_of.ravel(), weights)
         kept = np.argsort(first)[totals[np.argsort(first)] > 0]
@@ -128,9 +128,15 @@ class Averages:
         """
         count, n_draws = len(self.rows), count_draws(self.draws)
         positions = np.arange(count) if positions is None else positions
-        changed = pd.concat([self.rows.assign(**changes) for changes in scenarios])
-        rng = np.random.default_rng(self.seed)
-        predictive = self.model.predictive(self.draws, changed, self.effects, rng)
+        frames = [self.rows.assign(**changes) for changes in scenarios]
+        changed, rng = pd.concat(frames), np.random.default_rng(self.seed)
+        try:
+            predictive = self.model.predictive(self.draws, changed, self.effects, rng)
+        except InputError:
+            # One scenario's own error counts and names the rows as the user knows them.
+            for frame in frames:
+                self.model.predictive(self.draws, frame, self.effects, rng)
+            raise
         if self._empty_cells:
             self._empty_cells.warn_of(changed)
         starts = count * np.arange(len(scenarios))[:, None]

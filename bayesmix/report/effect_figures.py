@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
@@ -65,8 +66,17 @@ def _log_axis(axes: Axes) -> None:
     axes.xaxis.set_minor_formatter(NullFormatter())
 
 
+def _durations_in_days(table: pd.DataFrame) -> pd.DataFrame:
+    keys = table.index.to_frame()
+    if (first := keys.iloc[:, 0]).dtype.kind != "m":
+        return table
+    days = (first / pd.Timedelta(days=1)).rename(f"{first.name} (days)")
+    return table.set_index([days, *(keys[name] for name in keys.columns[1:])])
+
+
 def _grid(table: pd.DataFrame) -> Figure:
     """The first variable is the axis, and each combination of the others has a colour."""
+    table = _durations_in_days(table)
     figure, first = canvas.new_figure(6.0, 3.6), table.index.get_level_values(0)
     axes, others = figure.add_subplot(), list(range(1, table.index.nlevels))
     parts: Any = (
@@ -74,7 +84,7 @@ def _grid(table: pd.DataFrame) -> Figure:
         if others
         else [("", table)]
     )
-    levels, smooth = first.unique(), first.dtype.kind in "iuf" and first.nunique() > 6
+    levels, smooth = first.unique(), first.dtype.kind in "iufM" and first.nunique() > 6
     for number, ((key, part), colour) in enumerate(
         zip(parts, itertools.cycle(_COLOURS), strict=False)
     ):
@@ -92,6 +102,8 @@ def _grid(table: pd.DataFrame) -> Figure:
     if not smooth:
         axes.set_xticks(range(len(levels)), [canvas.shorten(str(level), 14) for level in levels])
         axes.set_xlim(-0.5, len(levels) - 0.5)
+    elif first.dtype.kind == "M":
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
     axes.set_xlabel(canvas.shorten(str(table.index.names[0]), 52))
     axes.set_ylabel(f"{canvas.shorten(table.attrs['response'], 34)}\n{_interval_note(table)}")
     if others:

@@ -215,6 +215,14 @@ def test_dates_and_durations_count_in_days(name, start):
     assert fit.average_contrast("when")["mean"]["when + 1 day"] == pytest.approx(next_day - now)
     grid = fit.predict_grid("when", data.head(3))
     assert [grid.index[0], grid.index[-1]] == [data.when.min(), data.when.max()]
+    axes = bmx.plot_effects(grid).axes[0]
+    assert np.ptp(axes.lines[0].get_xydata()[:, 0]) == pytest.approx(np.ptp(data.when) / day)
+
+
+def test_rows_need_no_column_that_the_grid_sets():
+    fit = run(bmx.GLMM("y ~ x", DATA), draws=30)
+    grid = fit.predict_grid({"x": [0]}, pd.DataFrame({"other": [1, 2]}))
+    assert_summarises(grid.iloc[0], draws_of(fit, "Intercept"))
 
 
 def test_a_slope_among_tied_neighbours_is_the_change_between_values():
