@@ -77,7 +77,7 @@ def peers() -> Rows:
     model.fit(seed=0, progress=False)
     began = perf_counter()
     jittered = {model.pymc["standard_subject"]}
-    start = {"free_0": 0.46, "free_1": 3.45, "free_2": 1.0, "free_3": 0.0}
+    start = {"log_ka": 0.46, "log_V": 3.45, "log_CL_centred": 1.0, "CL_weight": 0.0}
     compiled = nutpie.compile_pymc_model(model.pymc, initial_points=start, jitter_rvs=jittered)
     compiling, measures = perf_counter() - began, []
     for seed in range(1, 6):

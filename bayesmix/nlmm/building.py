@@ -155,22 +155,9 @@ def _error_starts(family: Gaussian, curve: Floats) -> dict[str, Parameter]:
 
 
 def sensitivities(structure: Structure) -> Floats:
-    """The curve's gradient at the starting values, as (parameter, row)."""
-    return _at_start(
-        structure, "The curve's slope", structure.curve.derivatives(), structure.inputs
-    )[1:]
-
-
-def parameter_units(structure: Structure, gradient: Floats) -> Floats:
-    """For each parameter, a large change on its transformed scale."""
-    units = np.ones(len(structure.names))
-    for j, name in enumerate(structure.names):
-        if (parameter := structure.declared[name]).transform == "identity":
-            slope = np.sqrt(np.mean(gradient[j] ** 2))
-            by_data = structure.family.scale / slope if slope > 1e-100 else 1.0
-            # A flat start says nothing of the parameter's size.
-            units[j] = max(abs(parameter.start), min(by_data, 1e3 * abs(parameter.start) or 1e99))
-    return units
+    """The curve at the starting values, and then its gradient, as (1 + parameter, row)."""
+    slopes = structure.curve.derivatives()
+    return _at_start(structure, "The curve's slope", slopes, structure.inputs)
 
 
 def separation(structure: Structure, gradient: Floats) -> list[str]:

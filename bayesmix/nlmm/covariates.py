@@ -44,13 +44,13 @@ class Covariates:
         codes: Integers,
     ) -> None:
         self._names, self.columns = names, covariate_columns(formulas)
-        self._designs = {name: build_design(formula, frame) for name, formula in formulas.items()}
+        self.designs = {name: build_design(formula, frame) for name, formula in formulas.items()}
         first_rows = np.unique(codes, return_index=True)[1]
         self.labels: list[str] = []
         self.parameter: list[str] = []
         for name in names:
             slopes: Sequence[str] = ()
-            if design := self._designs.get(name):
+            if design := self.designs.get(name):
                 _check(name, design, first_rows, codes)
                 slopes = design.fixed_labels[1:]
             self.labels += [name, *(f"{name}:{slope}" for slope in slopes)]
@@ -58,7 +58,7 @@ class Covariates:
         self.intercept = np.array([self.parameter.index(name) for name in self.parameter])
         """For each coefficient, the position of its parameter's intercept."""
         self.is_intercept = self.intercept == np.arange(len(self.labels))
-        values = self._stack({n: d.rows.fixed for n, d in self._designs.items()}, len(frame))
+        values = self._stack({n: d.rows.fixed for n, d in self.designs.items()}, len(frame))
         self._centre = np.where(self.is_intercept, 0.0, values[first_rows].mean(axis=0))
         self.by_subject: Floats = np.ascontiguousarray(values[first_rows] - self._centre)
         self.uncentring = np.eye(len(self.labels))
@@ -67,7 +67,7 @@ class Covariates:
 
     def encode(self, new: Any, n_rows: int) -> Floats:
         """The centred design of new rows."""
-        fixed = {name: design.encode(new).fixed for name, design in self._designs.items()}
+        fixed = {name: design.encode(new).fixed for name, design in self.designs.items()}
         return np.asarray(self._stack(fixed, n_rows) - self._centre)
 
     def _stack(self, fixed: Mapping[str, Floats], n_rows: int) -> Floats:

@@ -95,6 +95,10 @@ class Family(ABC):
     def facts(self) -> dict[str, str]:
         return {}
 
+    def cautions(self) -> list[str]:
+        """What, in the response, makes any fit doubtful."""
+        return []
+
     @property
     def scale(self) -> float:
         """The size of a large change in the curve."""

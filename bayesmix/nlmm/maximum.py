@@ -23,7 +23,7 @@ _SCOUT_SUBJECTS = 24
 _ROUGH_POINTS = 32
 _MOST_STEPS = 30
 # A maximum that is this much higher overrules the starting values.
-_DECISIVE = 6.0
+DECISIVE = 6.0
 # A maximum this many times further from the starting values is not the one that was meant.
 _FURTHER = 2.0
 _OTHER_START = (
@@ -169,7 +169,7 @@ def _choose(structure: Structure, tops: list[Climb], reach: Floats) -> int:
     likelihood hardly chooses. The user's start says which one is meant.
     """
     heights = np.array([top.local.log_likelihood for top in tops])
-    margins = [_DECISIVE + 3 * top.local.error if top.converged else 0.0 for top in tops]
+    margins = [DECISIVE + 3 * top.local.error if top.converged else 0.0 for top in tops]
     allowed = np.flatnonzero(heights + margins >= heights.max()).tolist() or [0]
     gaps = np.array([top.local.population.coefficients - structure.start for top in tops])
     distances = np.linalg.norm(gaps / reach, axis=1)

@@ -14,18 +14,30 @@ import xarray as xr
 
 from bayesmix.arrays import Floats, Seed
 from bayesmix.data.columns import as_numbers
+from bayesmix.data.design import Design
+from bayesmix.data.responses import choose_event_code
 from bayesmix.errors import InputError, warn
 from bayesmix.mixed.model import GroupedModel
 from bayesmix.nlmm import building, sampling
 from bayesmix.nlmm.estimate import NLMMEstimate, check_information, make_estimate
+from bayesmix.nlmm.free_variables import FreeVariables
 from bayesmix.nlmm.maximum import maximise
 from bayesmix.nlmm.parameters import Parameter, read_parameters
 from bayesmix.nlmm.prediction import Predictions
 from bayesmix.nlmm.priors import choose_priors
 from bayesmix.nlmm.saem import Schedule, coefficient_reach
 from bayesmix.nlmm.structure import Structure, run_on_rows
+from bayesmix.nlmm.units import origin_cautions, parameter_units
 from bayesmix.results.fit import Fit
-from bayesmix.results.protocol import Description, Effects, EffectVariable, Observed, Section
+from bayesmix.results.hand_off import sealed
+from bayesmix.results.protocol import (
+    Description,
+    Effects,
+    EffectVariable,
+    Observed,
+    Section,
+    read_conventions,
+)
 from bayesmix.steps.options import SamplingOptions, recorded_seed, require_count
 from bayesmix.steps.sampled import Sampled
 
@@ -55,7 +67,8 @@ class NLMM(GroupedModel[Fit]):
     below : str, optional
         A column that is 1 in rows below the limit. Without `limit`, their response is the limit.
     event, categories : optional
-        The label that is a binary event; the categories of an ordinal response, lowest first.
+        The label that is a binary event, or the status, 1 or 2, of a survival event; the
+        categories of an ordinal response, lowest first.
     time : str, optional
         The column along which the report draws curves.
     functions : dict, optional
@@ -90,7 +103,7 @@ class NLMM(GroupedModel[Fit]):
         missing: str = "raise",
         conventions: int = 2,
     ) -> None:
-        declared = read_parameters(parameters)
+        declared, conventions = read_parameters(parameters), read_conventions(conventions)
         stated = {
             "formula": formula,
             "group": group,
@@ -110,20 +123,24 @@ class NLMM(GroupedModel[Fit]):
         )
         if time is not None:
             as_numbers(structure.design.kept[time])
-        gradient = building.sensitivities(structure)
-        self._units = building.parameter_units(structure, gradient)
-        self._cautions = building.separation(structure, gradient)
-        self._priors = choose_priors(structure, self._units, {} if priors is None else priors)
+        slopes = building.sensitivities(structure)
+        self._units, prior_units = parameter_units(structure, slopes, conventions)
+        self._doubts = [*origin_cautions(structure, slopes[1:]), *structure.family.cautions()]
+        self._cautions = [*self._doubts, *building.separation(structure, slopes[1:])]
+        self._priors = choose_priors(structure, prior_units, {} if priors is None else priors)
+        if structure.family.kind == "survival":
+            stated["event"] = choose_event_code(structure.design.response, event)
         stated["parameters"] = {name: asdict(each) for name, each in declared.items()}
         stated["priors"] = {str(key): text for key, text in (priors or {}).items()}
         self._specification: dict[str, Any] = json.loads(json.dumps(stated, default=_for_json))
 
     @cached_property
     def pymc(self) -> Any:
-        """The PyMC model, for sampling or extending by hand. `fit` ignores changes to it."""
-        from bayesmix.nlmm.pymc_model import build_pymc_model
+        """The PyMC model, for sampling or extending by hand. See also `from_draws`."""
+        from bayesmix.nlmm.pymc_model import build_pymc_model, with_kernel
 
-        return build_pymc_model(self._structure, self._priors)
+        model = build_pymc_model(self._structure, self._priors)
+        return sealed(with_kernel(model, FreeVariables(self._structure, self._priors), self._units))
 
     def estimate(
         self,
@@ -167,6 +184,7 @@ class NLMM(GroupedModel[Fit]):
         schedule = Schedule(iterations[0], iterations[1], chains, starts, progress, cores)
         rng = np.random.default_rng(recorded_seed(seed))
         maximum = maximise(self._structure, self._units, schedule, rng)
+        maximum = replace(maximum, cautions=[*self._doubts, *maximum.cautions])
         estimate = make_estimate(self, self._structure, maximum, information)
         estimate.announce()
         return estimate
@@ -193,13 +211,22 @@ class NLMM(GroupedModel[Fit]):
 
     # The rest is `results.protocol.Model`.
 
+    def free_variables(self, draws: xr.Dataset) -> xr.Dataset:
+        """The free variables of `pymc` that stored draws lack."""
+        return FreeVariables(self._structure, self._priors).of_draws(draws)
+
+    def stored_draws(self, posterior: xr.Dataset) -> xr.Dataset:
+        """What a fit stores, from any sampler's draws of `pymc`."""
+        return FreeVariables(self._structure, self._priors).stored(posterior)
+
     def simulated(self, draw: xr.Dataset, rng: np.random.Generator) -> Self:
         """The model with the same priors, and a response simulated from one draw."""
         structure, model = self._structure, copy(self)
         rows = np.arange(len(structure.codes))
         values = self.predictive(draw, None, "include", rng).simulate(rows, rng)[0]
         model._structure = replace(structure, family=structure.family.with_values(values))
-        model._cautions = []
+        model._cautions = model._doubts = []
+        vars(model).pop("pymc", None)
         return model
 
     def log_prior(self, draws: xr.Dataset) -> Floats:
@@ -229,6 +256,11 @@ class NLMM(GroupedModel[Fit]):
     def data(self) -> pd.DataFrame:
         """The columns that the model uses."""
         return self._structure.design.data
+
+    @property
+    def designs(self) -> Sequence[Design]:
+        """Every formula of the model, evaluated; the one with the response comes first."""
+        return self._structure.design, *self._structure.covariates.designs.values()
 
     @property
     def parameters(self) -> Mapping[str, Sequence[str]]:
@@ -274,6 +306,7 @@ class NLMM(GroupedModel[Fit]):
             "Family": f"{family.name}; the curve is the {family.meaning}",
             **family.facts(),
             "Rows": structure.design.describe_rows(),
+            **structure.design.time_units(),
             f"Levels of {group.group}": f"{len(group.levels):,}",
             "Parameters": ", ".join(scales),
         }

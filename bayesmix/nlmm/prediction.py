@@ -58,7 +58,7 @@ class Predictions:
                 name for name in structure.expression.columns if name in structure.design.data
             ]
             frame, read = (
-                select_columns(new, needed),
+                select_columns(new, needed, like=structure.design.data),
                 partial(structure.expression.read, fitting=False),
             )
             advice = "Correct or remove those rows before predicting."

@@ -30,6 +30,8 @@ class Priors:
     eta: float
     """Of the LKJ prior."""
     text: dict[str, str]
+    centred: Sequence[str]
+    """The labels whose prior is at their covariates' means, and not at zero."""
 
     def bounds(self, j: int) -> tuple[float, float]:
         lower, upper = zip(self.laws[j].support, TRANSFORMS[self.transforms[j]].bounds, strict=True)
@@ -88,10 +90,12 @@ def from_free(structure: Structure, free: Floats) -> Population:
 
 
 def to_free(structure: Structure, population: Population) -> Floats:
-    root = population.root
-    shares = [root[j, k] / np.linalg.norm(root[j, k:]) for j, k in partial_correlations(structure)]
+    root, places = population.root, partial_correlations(structure)
+    shares = np.empty((*root.shape[:-2], len(places)))
+    for at, (j, k) in enumerate(places):
+        shares[..., at] = root[..., j, k] / np.linalg.norm(root[..., j, k:], axis=-1)
     logits = special.logit((1 + np.clip(shares, -1 + 1e-12, 1 - 1e-12)) / 2)
-    return np.concatenate([population.coefficients, np.log(population.sd), logits])
+    return np.concatenate([population.coefficients, np.log(population.sd), logits], axis=-1)
 
 
 def _heavy(scale: float, *location: float) -> Prior:
@@ -104,6 +108,7 @@ def choose_priors(structure: Structure, units: Floats, stated: object) -> Priors
     lookup, covariates = Stated(stated, structure.parameters), structure.covariates
     n_free = len(structure.owner) + len(structure.entries[0])
     laws, transforms, text, arguments = [], [], {}, np.eye(n_free)
+    centred = []
 
     def add(label: str, law: Prior, transform: str, note: str = "") -> None:
         if law.name == WISHART:
@@ -137,7 +142,9 @@ def choose_priors(structure: Structure, units: Floats, stated: object) -> Priors
                     default_prior("Normal", _SPREADS[transform], start),
                     f" on its {transform}",
                 )
-            note += ", at the covariates' means" * (covariates.parameter.count(label) > 1)
+            if covariates.parameter.count(label) > 1:
+                note += ", at the covariates' means"
+                centred.append(label)
             add(label, law, "identity", note)
     for j, label in enumerate(structure.term.sds):
         wide = structure.declared[structure.names[j]].transform == "identity"
@@ -151,6 +158,5 @@ def choose_priors(structure: Structure, units: Floats, stated: object) -> Priors
         transforms.append("logit")
     text |= dict.fromkeys(labels, f"LKJ({eta:g})")
     lookup.check_all_used(structure.family.name)
-    return Priors(
-        laws, arguments, transforms, eta, {label: text[label] for label in structure.labels}
-    )
+    in_order = {label: text[label] for label in structure.labels}
+    return Priors(laws, arguments, transforms, eta, in_order, centred)

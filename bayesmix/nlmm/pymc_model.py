@@ -1,44 +1,35 @@
 """The model in PyMC, non-centred."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_fn
 
 from bayesmix.arrays import Floats
 from bayesmix.mixed.naming import DIMENSIONS
 from bayesmix.nlmm.curves import TO_LINE, TO_NATURAL, Tensor
-from bayesmix.nlmm.parameters import TRANSFORMS
+from bayesmix.nlmm.free_variables import STANDARD, FreeVariables
 from bayesmix.nlmm.priors import Priors, partial_correlations
 from bayesmix.nlmm.structure import CENTRED, Structure
+from bayesmix.nlmm.transition import CurveTransition
 from bayesmix.results.prediction import RESPONSE
-
-_STANDARD = "standard_subject"
-
-
-def _name(j: int) -> str:
-    return f"free_{j}"
+from bayesmix.steps.general import ManyModes
 
 
-def _free_value(priors: Priors, j: int) -> Tensor:
+def _free_value(priors: Priors, j: int, name: str) -> Tensor:
     """Add one prior's variable, cut to its parameter's range, and put it on the real line."""
     law, (lower, upper) = priors.laws[j], priors.bounds(j)
     arguments = {key: value for key, value in law.keywords.items() if math.isfinite(value)}
     if (lower, upper) == law.support:
-        variable = getattr(pm, law.name)(_name(j), **arguments)
+        variable = getattr(pm, law.name)(name, **arguments)
     else:
-        variable = pm.Uniform(_name(j), lower, upper) if upper < math.inf else pm.HalfFlat(_name(j))
-        pm.Potential(f"prior_{j}", pm.logp(getattr(pm, law.name).dist(**arguments), variable))
+        variable = pm.Uniform(name, lower, upper) if upper < math.inf else pm.HalfFlat(name)
+        pm.Potential(f"{name}__prior", pm.logp(getattr(pm, law.name).dist(**arguments), variable))
     return TO_LINE[priors.transforms[j]](variable)
-
-
-def pymc_point(priors: Priors, free: Floats, standard: Floats) -> dict[str, Any]:
-    """The values of the random variables, on their own scales."""
-    pairs = enumerate(zip(priors.transforms, priors.arguments @ free, strict=True))
-    point = {_name(j): np.array(TRANSFORMS[name].to_natural(value)) for j, (name, value) in pairs}
-    return point | {_STANDARD: standard}
 
 
 def _root(structure: Structure, free: list[Tensor]) -> list[list[Tensor]]:
@@ -52,7 +43,8 @@ def _root(structure: Structure, free: list[Tensor]) -> list[list[Tensor]]:
 
 
 def _add_reported(structure: Structure, coefficients: Tensor, root: Tensor) -> None:
-    uncentred = pt.dot(structure.covariates.uncentring, pm.Deterministic(CENTRED, coefficients))
+    centred = pm.Deterministic(CENTRED, coefficients, dims="centred")
+    uncentred = pt.dot(structure.covariates.uncentring, centred)
     natural = [TO_NATURAL[name](uncentred[k]) for k, name in enumerate(structure.transforms)]
     n_beta, sd = len(structure.parameters["beta"]), pt.sqrt(pt.sqr(root).sum(axis=1))
     vectors = {"beta": pt.stack(natural[:n_beta]), "sd": sd}
@@ -60,15 +52,15 @@ def _add_reported(structure: Structure, coefficients: Tensor, root: Tensor) -> N
         vectors["cor"] = (root @ root.T / pt.outer(sd, sd))[structure.pairs]
     for name, vector in vectors.items():
         pm.Deterministic(name, vector, dims=DIMENSIONS[name])
-    for name, value in zip(structure.family.errors, natural[n_beta:], strict=True):
-        pm.Deterministic(name, value)
 
 
 def build_pymc_model(structure: Structure, priors: Priors) -> pm.Model:
     """Its deterministic variables have the names and dimensions of a fit's posterior."""
     family, design, codes = structure.family, structure.covariates.by_subject, structure.codes
-    with pm.Model(coords={**structure.coords(), "row": np.arange(len(codes))}) as model:
-        on_line = [_free_value(priors, j) for j in range(len(priors.laws))]
+    variables = FreeVariables(structure, priors)
+    positions = {"row": np.arange(len(codes)), "centred": np.arange(len(structure.owner))}
+    with pm.Model(coords={**structure.coords(), **positions}) as model:
+        on_line = [_free_value(priors, j, name) for j, name in enumerate(variables.names)]
         free = [
             pt.add(*(row[j] * on_line[j] for j in np.flatnonzero(row)))
             for row in np.linalg.inv(priors.arguments)
@@ -77,7 +69,7 @@ def build_pymc_model(structure: Structure, priors: Priors) -> pm.Model:
         _add_reported(structure, pt.stack(free[: len(structure.owner)]), root)
         term = structure.term
         effects = pm.Deterministic(
-            term.variable, pm.Normal(_STANDARD, dims=term.dims) @ root.T, dims=term.dims
+            term.variable, pm.Normal(STANDARD, dims=term.dims) @ root.T, dims=term.dims
         )
         values = []
         for j in range(len(structure.names)):
@@ -110,3 +102,21 @@ def build_pymc_model(structure: Structure, priors: Priors) -> pm.Model:
             dims="row",
         )
     return model
+
+
+def with_kernel(model: pm.Model, variables: FreeVariables, units: Floats) -> pm.Model:
+    """Tell `LaplaceProposal` how to run the compiled kernel on the model as built."""
+    model.bayesmix_structure = ManyModes(
+        frozenset(variable.name for variable in (*model.basic_RVs, *model.potentials)),
+        partial(_transition, model, variables, units),
+    )
+    return model
+
+
+def _transition(model: pm.Model, variables: FreeVariables, units: Floats) -> CurveTransition:
+    scalars = [model[name] for name in variables.names]
+    # Without any start that the user has set on the model since.
+    overrides = dict.fromkeys([*scalars, model[STANDARD]], "support_point")
+    unset = make_initial_point_fn(model=model, overrides=overrides, return_transformed=True)(0)
+    value_names = [model.rvs_to_values[scalar].name for scalar in scalars]
+    return CurveTransition(variables, units, value_names, unset)

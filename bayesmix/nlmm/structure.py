@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -90,6 +91,12 @@ class Structure:
     def start(self) -> Floats:
         starts = np.array([self.declared[name].start for name in self.covariates.parameter])
         return self._each(np.where(self.covariates.is_intercept, starts, 0.0), "to_line")
+
+    def started_at(self, coefficients: Floats) -> "Structure":
+        """The same model with another `start`."""
+        other = copy(self)
+        vars(other)["start"] = coefficients
+        return other
 
     @cached_property
     def entries(self) -> tuple[Integers, Integers]:

@@ -12,7 +12,7 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from bayesmix.compat import ChainStep
 from bayesmix.errors import InputError, warn
 from bayesmix.steps.conditional import ConditionalDensity
-from bayesmix.steps.general import GeneralTransition
+from bayesmix.steps.general import GeneralTransition, ManyModes
 from bayesmix.steps.latent import UnsupportedError
 from bayesmix.steps.protocol import STATISTICS, Point, Structure, Transition
 
@@ -132,4 +132,5 @@ def _choose_transition(
                     "LaplaceProposal uses its slower general route."
                 )
     _require_continuous(block)
-    return GeneralTransition(ConditionalDensity(model, block, compile_kwargs))
+    pilot = structure.transition() if isinstance(structure, ManyModes) else None
+    return GeneralTransition(ConditionalDensity(model, block, compile_kwargs), pilot)

@@ -87,16 +87,17 @@ def test_sampling_state_resumes_a_chain_in_a_copy(conjugate):
     np.testing.assert_equal(run(copy, point, 15), run(step, point, 15))
 
 
-def test_after_tuning_nothing_adapts_and_the_mode_is_found_once(conjugate, monkeypatch):
+@pytest.mark.parametrize(("tune", "expected"), [(5, 1), (20, 0)])
+def test_after_tuning_nothing_adapts_and_no_search_repeats(conjugate, monkeypatch, tune, expected):
     model, step = conjugate
     step.set_rng(np.random.default_rng(3))
-    point = run(step, model.initial_point(), 20)
+    point = run(step, model.initial_point(), tune)
     step.stop_tuning()
     searches, approximate = [], general.approximate
     monkeypatch.setattr(general, "approximate", lambda *a: searches.append(a) or approximate(*a))
     state = step.transition_state
     run(step, point, 50)
-    assert len(searches) == 1
+    assert len(searches) == expected
     np.testing.assert_equal(step.transition_state, state)
 
 
@@ -139,6 +140,18 @@ def test_a_start_far_from_a_narrow_posterior_is_left_in_tuning():
     step.set_rng(np.random.default_rng(4))
     point = run(step, model.initial_point(), 5)
     assert abs(np.exp(point["rate_log__"]) - 500_000) < 5 * 500
+
+
+@pytest.mark.parametrize("tune", [0, 40])
+def test_each_chain_stays_in_the_mode_of_its_initial_values(tune):
+    with pm.Model() as model:
+        root = pm.Normal("root", 1, 5)
+        pm.Normal("square", root**2, 0.1, observed=9.0)
+        step = bmx.LaplaceProposal(compile_kwargs=UNCOMPILED)
+    starts = [{"root": -2.0}, {"root": 2.0}]
+    draws = sample(model, step, draws=40, tune=tune, initvals=starts)["posterior"]["root"].values
+    # The modes are at -3 and 3, with an SD of 0.1 / 6.
+    np.testing.assert_allclose(np.median(draws, axis=1), [-3, 3], atol=0.1 / 6)
 
 
 def test_curvature_is_found_where_pytensor_has_no_second_derivative():

@@ -239,6 +239,17 @@ def _new_placed(guide: Guide) -> Placed:
 
 
 @entry
+def find_residuals(target: Target, guide: Guide, position: Floats, standard: Floats) -> None:
+    """Turn effects, in units of the population's root, into the chain's residuals, in place."""
+    placed = _new_placed(guide)
+    _place(target, guide, position, placed, np.empty(standard.shape[1]))
+    for i in range(len(standard)):
+        multiply_upper(placed.factors[i], standard[i])
+        for j in range(standard.shape[1]):
+            standard[i, j] -= placed.shifts[i, j]
+
+
+@entry
 def advance(
     target: Target,
     guide: Guide,

@@ -14,6 +14,10 @@ from bayesmix.nlmm.curves import Tensor
 from bayesmix.nlmm.family import Family, Named, Reading
 from bayesmix.nlmm.parameters import Parameter
 
+# Rounding biases the scale by about the chance that two events are tied. This bounds that
+# chance, in units of a standard error, 1 / sqrt(events).
+_HARMLESS_TIES = 0.25
+
 
 class Weibull(Family):
     """The cumulative hazard is (t / curve)^shape. A subject's rows may be successive spells."""
@@ -21,10 +25,11 @@ class Weibull(Family):
     names: ClassVar[tuple[str, ...]] = ("weibull",)
     kind = "survival"
     meaning = "time by which the cumulative hazard reaches 1"
+    options = ("event",)
     added: Mapping[str, Parameter] = {"shape": Parameter(1.0, "log", varies=False)}
 
     def _read(self, column: "pd.Series[Any]", reading: Reading) -> list[Floats]:
-        entry, time, event, self._code = responses.read_follow_up(self.response)
+        entry, time, event, self._code = responses.read_follow_up(self.response, reading.event)
         return [time, event, entry]
 
     def _recorded(self, values: Floats) -> list[Floats]:
@@ -63,6 +68,20 @@ class Weibull(Family):
 
     def facts(self) -> dict[str, str]:
         return {"Events": f"{self.columns[1].sum():,.0f}, where {self._code}"}
+
+    def cautions(self) -> list[str]:
+        times = self.columns[0][self.columns[1] == 1]
+        # In single precision, so that times reached by different arithmetic are one.
+        counts = np.unique((times / times.max()).astype(np.float32), return_counts=True)[1]
+        tied = counts @ (counts - 1) / max(len(times) * (len(times) - 1), 1)
+        if tied * np.sqrt(len(times)) <= _HARMLESS_TIES:
+            return []
+        return [
+            f"The {len(times):,} events have only {len(counts):,} distinct times, which the "
+            f"{self.name} family takes as exact. If they were rounded, the estimates are biased. "
+            'Give each event its interval with family="log_likelihood", as the manual shows '
+            "under rounded times, or use CoxPotts."
+        ]
 
     @property
     def scale(self) -> float:
