@@ -21,8 +21,8 @@ class GroupMeans:
     kind = "group_means"
     fit_class = Fit
 
-    def __init__(self, data, family="gaussian", name="y"):
-        self.data, self.family, self.name = data, family, name
+    def __init__(self, data, family="gaussian", name="y", conventions=2):
+        self.data, self.family, self.name, self.conventions = data, family, name, conventions
         self.factor = pd.Categorical(data["g"])
         self.y = data["y"].to_numpy(float)
         self.parameters = {"centre": ["centre"]}
@@ -33,7 +33,7 @@ class GroupMeans:
         ]
 
     def specification(self):
-        return {"family": self.family, "name": self.name}
+        return {"family": self.family, "name": self.name, "conventions": self.conventions}
 
     def describe(self):
         facts = {"Family": self.family, "Levels of g": str(len(self.factor.categories))}
@@ -58,6 +58,9 @@ class GroupMeans:
             return -np.log(draws["sigma"].values.ravel())
         means = draws["means"].values.reshape(-1, len(self.factor.categories))
         return (stats.gamma(2, scale=2).logpdf(means) * (self.family == "poisson")).sum(axis=1)
+
+    def free_variables(self, draws):
+        return xr.Dataset()
 
     def report_sections(self, draws):
         return []
