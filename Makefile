@@ -8,18 +8,34 @@ PYTEST_ARGS ?= -n auto --maxprocesses 4 --dist loadfile
 BENCH_ARGS ?=
 CASE_ARGS ?=
 
+USER_EXTRAS := examples excel cluster parquet stats
 BIN := $(VENV)/bin
 # An environment is rebuilt when PYTHON names another version than it was made with.
 VERSION := $(shell "$(PYTHON)" -c "import sys; print('%d.%d' % sys.version_info[:2])")
 CREATED := $(VENV)/.python-$(VERSION)
 
-.PHONY: demo test lint docs case-studies bench bench-survival scaling setup
+.PHONY: demo test test-lowest lowest lint docs case-studies bench bench-survival scaling setup
 
 demo: $(VENV)/.installed-examples
 	$(BIN)/bayesmix run $(MODEL) --out output/demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+# The same tests on the oldest releases that pyproject.toml allows, in an environment of their own.
+test-lowest:
+	$(MAKE) lowest VENV=.venv-lowest-$(VERSION)
+
+lowest: $(VENV)/.lowest
+	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+# What users install is pinned low. The test tools are the newest that fit.
+$(VENV)/.lowest: pyproject.toml $(CREATED)
+	$(BIN)/uv pip compile --quiet --python $(BIN)/python --resolution lowest-direct \
+		--only-binary :all: $(USER_EXTRAS:%=--extra %) pyproject.toml > $(VENV)/lowest.txt
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --constraint $(VENV)/lowest.txt \
+		--editable ".[dev]"
+	@touch $@
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
