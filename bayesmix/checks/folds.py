@@ -106,7 +106,8 @@ class _Plan:
             before, training = training, as_model(self.select(training))
             if difference := incomparable(before, training):
                 raise InputError(
-                    f"select must return a model of the same response, in the same rows, but {difference}."
+                    "select must return a model of the same response, in the same rows, but "
+                    f"{difference}."
                 )
         run = training.fit if self.method is None else partial(training.estimate, self.method)
         offered = {"seed": rng, "progress": False}

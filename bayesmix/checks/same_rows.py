@@ -20,10 +20,10 @@ def incomparable(one: Model, other: Model, group: str | None = None) -> str | No
     ):
         return found
     if group in first.groups and group in second.groups:
-        codes = (
+        own, others = (
             each.groups[str(group)].remove_unused_categories().codes for each in (first, second)
         )
-        if not np.array_equal(*codes):
+        if not np.array_equal(own, others):
             return f"their rows are in different levels of {group}, or its levels in another order"
     return None
 
@@ -55,8 +55,12 @@ def _row_difference(first: Design, second: Design) -> str | None:
     ):
         position = int(np.setxor1d(first.dropped, second.dropped)[0])
         return f"only one of them dropped {row_name(first.data.index, position)}"
-    shared = [name for name in first.kept if name in second.kept]
+    shared = [str(name) for name in first.kept if name in second.kept]
     changed = [name for name in shared if not _same(first.kept[name], second.kept[name])]
+    agreed = [name for name in shared if name not in changed]
+    if agreed and not first.kept.duplicated(agreed).any():
+        return None
+    # The contents do not tell the rows apart, so the indexes must.
     if index.equals(other_index):
         if changed:
             warn(
@@ -64,13 +68,11 @@ def _row_difference(first: Design, second: Design) -> str | None:
                 "the index, which is wrong if each table was filtered and then numbered afresh."
             )
         return None
-    # One table may be the other with a new index, which its contents have to show.
     if changed:
         return f"their rows have different indexes, and different values in {listing(changed)}"
-    if not shared or first.kept.duplicated(shared).any():
-        if not (_renumbered(first) or _renumbered(second)) and index.isin(other_index).any():
-            return "their indexes show different rows, or another order"
-        warn("The fits' rows have different indexes, and are paired by position.")
+    if not (_renumbered(first) or _renumbered(second)) and index.isin(other_index).any():
+        return "their indexes show different rows, or another order"
+    warn("The fits' rows have different indexes, and are paired by position.")
     return None
 
 

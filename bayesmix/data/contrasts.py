@@ -26,7 +26,7 @@ def without_contrast(call: Call) -> Call:
             raise InputError(
                 f"In {source(call)}: only treatment contrasts are available, not "
                 f"{source(contrast)}. Choose the reference level with C(x, Treatment('b')), or "
-                "the order with C(x, levels=['b', 'a']). For other contrasts, compute their columns."
+                "the order with C(x, levels=['b', 'a']). For others, compute their columns."
             )
         if isinstance(contrast, Call):
             given = [*zip(own, contrast.arguments, strict=False), *contrast.keywords]

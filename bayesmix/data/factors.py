@@ -54,6 +54,8 @@ def level_label(value: Any) -> str:
 
 def plain_value(value: Any) -> Any:
     """A NumPy scalar as Python's own, which JSON can hold."""
+    if isinstance(value, np.float16 | np.float32):
+        return float(str(value))
     return value.item() if isinstance(value, np.generic) else value
 
 

@@ -7,71 +7,75 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmix.data.expressions import Evaluator
 from bayesmix.data.formula import read_formula
 from bayesmix.data.functions import FACTOR_FUNCTIONS
-from bayesmix.data.storage_types import as_written, is_single, plain_column
-from bayesmix.data.syntax import Binary, Call, Constant, Name, Node, walk
+from bayesmix.data.parser import parse
+from bayesmix.data.storage_types import plain_column, widened
+from bayesmix.data.syntax import Binary, Call, Name, Node, children, column_names, walk
+from bayesmix.data.values import NotFiniteError
 from bayesmix.errors import InputError, collecting_warnings
 
 _READ_LABELS = (*FACTOR_FUNCTIONS, "relevel", "as.character")
+_JUMPS = ("==", "!=", "<", "<=", ">", ">=", "%/%", "floor", "ceiling", "round", "as.integer")
 
 
 def table_from_format_1(table: pd.DataFrame, specification: Mapping[str, Any]) -> pd.DataFrame:
     """A table that gives the model the same numbers and labels as the stored one did."""
-    labelled, constants = _roles(specification)
+    labelled, jumps = _roles(specification)
     binary = specification.get("family") in ("bernoulli", "binary", "binomial")
-    response = (
-        read_formula(specification["formula"].partition("~")[0] + "~ 1").response
-        if binary
-        else None
-    )
+    response = parse(specification["formula"])[0] if binary else None
     migrated = table.copy()
     for name, column in table.items():
+        migrated[name] = widened(column).array
+        if column.dtype == object:
+            migrated[name] = _as_labels(widened(column), response == Name(str(name))).array
+    for name, column in table.items():
         if column.dtype == np.float32 and name in labelled:
-            # Its labels were the printed decimals, and its numbers the widened values. Where a
-            # threshold tells those apart, the labels must fail to match, not the numbers.
-            written, widened = as_written(column.to_numpy()), column.to_numpy(float)
-            migrated[name] = (
-                widened if np.isin(written[written != widened], constants).any() else written
-            )
-        elif is_single(column):
-            migrated[name] = column.to_numpy(float, na_value=np.nan)
-        elif isinstance(column.dtype, pd.CategoricalDtype):
-            if is_single(categories := pd.Series(column.cat.categories)):
-                migrated[name] = column.cat.rename_categories(categories.to_numpy(float)).array
-        elif column.dtype == object:
-            migrated[name] = _from_objects(column, response == Name(str(name))).array
+            # Its labels were the printed decimals, and its numbers the widened values. If a
+            # threshold tells those apart, let loading fail on the labels, and change no number.
+            written = migrated.assign(**{str(name): plain_column(column).to_numpy()})
+            if all(_agree(node, migrated, written) for node in jumps):
+                migrated = written
     return migrated
 
 
-def _from_objects(column: pd.Series, binary_response: bool) -> pd.Series:
+def _as_labels(column: pd.Series, binary_response: bool) -> pd.Series:
+    """Objects that were labels, each spelt as its own type spells it."""
     kind = plain_column(column).dtype.kind
-    if kind in "mM" or (binary_response and kind in "iuf"):
-        # These were labels, each spelt as its own type spells it.
-        values = sorted(column.dropna().unique(), key=str if binary_response else None)
-        return column.astype(pd.CategoricalDtype(pd.Index(values, dtype=object)))
-    return column.astype("Float64").astype(float) if kind == "f" else column
+    if kind not in "mM" and not (binary_response and kind in "iuf"):
+        return column
+    values = sorted(column.dropna().unique(), key=str if binary_response else None)
+    return column.astype(pd.CategoricalDtype(pd.Index(values, dtype=object)))
 
 
-def _roles(specification: Mapping[str, Any]) -> tuple[set[Any], list[Any]]:
-    """The columns that are read as labels, and the numbers that the formulas hold."""
+def _agree(node: Node, *tables: pd.DataFrame) -> bool:
+    # A nonlinear curve's parameters are no columns.
+    with suppress(InputError, KeyError, NotFiniteError), collecting_warnings():
+        complete = (table[column_names(node)].dropna() for table in tables)
+        one, other = (Evaluator(table, {}, fitting=True).value(node) for table in complete)
+        return np.array_equal(np.asarray(one), np.asarray(other))
+    return True
+
+
+def _roles(specification: Mapping[str, Any]) -> tuple[set[str], list[Node]]:
+    """The columns that are read as labels, and the expressions that jump with their input."""
     labelled: list[Node] = [Name(specification.get("group") or "")]
-    constants = []
+    nodes: list[Node] = []
     for text in _texts(specification):
         with suppress(InputError), collecting_warnings():
-            formula = read_formula(text if "~" in text else f"~ {text}")
-            labelled += formula.grouping_variables()
-            roots = *formula.response_parts, *formula.predictors(), *formula.offsets
-            for node, _ in (
-                x for root in (*roots, *formula.grouping_variables()) for x in walk(root)
-            ):
-                if isinstance(node, Call) and node.bare_function in _READ_LABELS:
-                    labelled += node.arguments[:1]
-                elif isinstance(node, Binary) and node.operator == "%in%":
-                    labelled.append(node.left)
-                elif isinstance(node, Constant) and isinstance(node.value, float):
-                    constants += [node.value, -node.value]
-    return {node.name for node in labelled if isinstance(node, Name)}, constants
+            formula = text if "~" in text else f"~ {text}"
+            nodes += [node for side in parse(formula) if side for node, _ in walk(side)]
+            labelled += read_formula(formula).grouping_variables()
+    jumps: list[Node] = []
+    for node in nodes:
+        if isinstance(node, Call | Binary):
+            name = node.bare_function if isinstance(node, Call) else node.operator
+            if name in (*_READ_LABELS, "%in%"):
+                labelled += children(node)[:1]
+            elif name in _JUMPS:
+                jumps.append(node)
+    return {node.name for node in labelled if isinstance(node, Name)}, jumps
 
 
 def _texts(value: Any) -> Iterator[str]:
@@ -79,6 +83,8 @@ def _texts(value: Any) -> Iterator[str]:
     if isinstance(value, str):
         yield value
     elif isinstance(value, Mapping):
-        yield from (text for name, own in value.items() if name != "priors" for text in _texts(own))
+        # A relationship matrix may have many thousands of labels.
+        skipped = "priors", "covariance", "Z"
+        yield from (text for key in value if key not in skipped for text in _texts(value[key]))
     elif isinstance(value, list):
         yield from (text for own in value for text in _texts(own))

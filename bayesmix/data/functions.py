@@ -99,15 +99,16 @@ def _coded(
     labels = [level_label(level) for level in (factor.labels if declared is None else declared)]
     if n is not None and _number(scope, "n", n) != len(labels):
         raise scope.refuse(f"n must be the number of levels, {len(labels)}.")
+    if not all(isinstance(each, float | str | bool | None) for each in (reference, base)):
+        raise scope.refuse("the reference level must be one label, in quotes, or a number.")
     if base is not None:
         if reference is not None:
             raise scope.refuse("state one reference level.")
         reference = _label_or_position(scope, "base", base, labels)
-    elif isinstance(reference, float) and level_label(reference) not in labels:
-        if reference.is_integer() and -len(labels) <= reference < len(labels):
-            reference = labels[int(reference)]
-    if reference is None:
+    elif reference is None:
         return factor
+    elif reference in range(-len(labels), len(labels)) and level_label(reference) not in labels:
+        reference = labels[int(_number(scope, "reference", reference))]
     return _with_first(scope, "reference", factor, reference)
 
 

@@ -118,7 +118,7 @@ def read_ordinal(
 def _order(column: "pd.Series[Any]", categories: Sequence[Any] | None) -> Any:
     """The categories, lowest first, as an index."""
     if categories is not None:
-        declared = pd.Index(list(categories))
+        declared = pd.Index(list(map(plain_value, categories)))
         if column.dtype.kind in "iuf":
             # From a command line, numbers arrive as text.
             with suppress(TypeError, ValueError):

@@ -1,6 +1,8 @@
 """One plain type for each kind of column, whether NumPy, pandas, Arrow or Polars stored it."""
 
 from contextlib import suppress
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -44,9 +46,19 @@ def library_values(values: Any) -> Any:
 def column_like(column: pd.Series, fitted: pd.Series) -> pd.Series:
     """A plain column of new rows, in the precision and time zone of the fitted one."""
     known = fitted.cat.categories if isinstance(fitted.dtype, pd.CategoricalDtype) else fitted
-    if is_single(column) and _was_widened(known):
-        return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
+    if (
+        known.dtype == np.float64
+        and (wide := widened(column)) is not column
+        and _was_widened(known)
+    ):
+        return wide
     column = plain_column(column)
+    if known is not fitted and known.dtype == object and column.dtype.kind in "mM":
+        # Such categories keep a zone or a type each, so find each value among them.
+        own = {value: value for value in known}
+        codes, values = column.factorize()
+        found = pd.Index([own.get(value, value) for value in values], dtype=object)
+        return pd.Series(pd.Categorical.from_codes(codes, found), column.index, name=column.name)
     if known.dtype.kind == "M" and column.dtype.kind == "O":
         # Other text is refused later, by row.
         with suppress(TypeError, ValueError):
@@ -61,7 +73,25 @@ def column_like(column: pd.Series, fitted: pd.Series) -> pd.Series:
     return _in_zone(column, getattr(known.dtype, "tz", None)) if new == old == "M" else column
 
 
-def is_single(column: pd.Series) -> bool:
+def widened(column: pd.Series) -> pd.Series:
+    """Short floats as doubles, with their error. Any other column is itself returned."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        categories = pd.Series(column.cat.categories)
+        return (
+            column.cat.rename_categories(categories.astype(float).tolist())
+            if _is_single(categories)
+            else column
+        )
+    if _is_single(column) or (
+        column.dtype == object
+        and column.map(type).isin([np.float16, np.float32]).any()
+        and plain_column(column).dtype.kind == "f"
+    ):
+        return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
+    return column
+
+
+def _is_single(column: pd.Series) -> bool:
     """Whether the column holds floats of less than double precision."""
     dtype = getattr(column.dtype, "numpy_dtype", getattr(column.dtype, "subtype", column.dtype))
     return isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
@@ -75,15 +105,13 @@ def as_written(values: np.ndarray) -> np.ndarray:
 
 def _was_widened(fitted: Any) -> bool:
     """Whether doubles are single-precision numbers with their error, such as 0.10000000149."""
-    if fitted.dtype != np.float64:
-        return False
     values = pd.unique(fitted.dropna().to_numpy())
     with np.errstate(over="ignore"):
         short = values.astype(np.float32)
     return np.array_equal(short, values) and not np.array_equal(as_written(short), values)
 
 
-def _in_zone(column: pd.Series, zone: Any) -> pd.Series:
+def _in_zone(column: pd.Series, zone: Any) -> Any:
     if column.dt.tz is not None:
         if zone is None:
             warn(f"{column.name} has a time zone, and the fitted dates, taken as UTC, have none.")
@@ -96,7 +124,7 @@ def _in_zone(column: pd.Series, zone: Any) -> pd.Series:
 
 
 def _plain(column: pd.Series) -> Any:
-    dtype = column.dtype
+    dtype: Any = column.dtype
     if isinstance(dtype, pd.ArrowDtype):
         return _from_arrow(column)
     if isinstance(dtype, pd.SparseDtype):
@@ -108,7 +136,7 @@ def _plain(column: pd.Series) -> Any:
         return pd.Categorical.from_codes(column.cat.codes, categories, bool(dtype.ordered))
     if dtype.kind == "f":
         values = column.to_numpy(getattr(dtype, "numpy_dtype", dtype), na_value=np.nan)
-        return as_written(values) if is_single(column) else values.astype(float, copy=False)
+        return as_written(values) if _is_single(column) else values.astype(float, copy=False)
     if dtype.kind in "biu" and not column.hasnans:
         return column.to_numpy(getattr(dtype, "numpy_dtype", dtype))
     if dtype == np.dtype(object):
@@ -117,7 +145,7 @@ def _plain(column: pd.Series) -> Any:
 
 
 def _from_arrow(column: pd.Series) -> Any:
-    import pyarrow as pa
+    import pyarrow as pa  # type: ignore[import-untyped]
 
     values = pa.array(column.array)
     if pa.types.is_nested(values.type):
@@ -138,7 +166,7 @@ def _from_objects(column: pd.Series) -> Any:
     gaps = column.isna().to_numpy()
     present = column.to_numpy()[~gaps]
     kind = infer_dtype(present)
-    if kind == "mixed" and all(isinstance(x, np.floating | float | int) for x in present):
+    if kind.startswith("mixed") and all(isinstance(x, Real | Decimal) for x in present):
         kind = "floating"
     if kind == "decimal" and all(x.is_finite() and x == int(x) for x in present):
         kind, present = "integer", np.array([int(x) for x in present], object)

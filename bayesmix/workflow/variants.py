@@ -1,5 +1,6 @@
 """The same GLMM, in the same rows, with other terms."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,7 @@ from bayesmix.data.design import Design
 from bayesmix.data.formula import Bar, Formula, Term, read_formula, term_label
 from bayesmix.data.frames import listing, suggestion
 from bayesmix.data.identification import separated_columns
-from bayesmix.data.syntax import Binary, Sum, Unary, label, source
+from bayesmix.data.syntax import Binary, Call, Constant, Node, Sum, Unary, label, source
 from bayesmix.errors import InputError, collecting_warnings
 from bayesmix.glmm.model import GLMM
 from bayesmix.mixed.stated import CLASSES, squeezed
@@ -59,7 +60,26 @@ def find_terms(formula: Formula, names: Names, what: str) -> list[Term]:
 
 
 def within_another(term: Term, others: Iterable[Term]) -> bool:
-    return any(set(term) < set(other) for other in others)
+    """As a is within a:b, and t within I(t^2). Without it, the other depends on an origin."""
+    return any(_powers(term) < _powers(other) for other in others)
+
+
+def _powers(nodes: Iterable[Node]) -> Counter[Node]:
+    """A product, as the power of each of its variables."""
+    found: Counter[Node] = Counter()
+    for node in nodes:
+        match node:
+            case Call("I", (Call() | Binary("*" | "**") as inner,)):
+                found += _powers([inner])
+            case Call(_, (inner,)) if node.bare_function == "square":
+                found += _powers([inner, inner])
+            case Binary("*", left, right):
+                found += _powers([left, right])
+            case Binary("**", base, Constant(float(power))) if power >= 1 and power.is_integer():
+                found.update({part: count * int(power) for part, count in _powers([base]).items()})
+            case _:
+                found[node] += 1
+    return found
 
 
 def find_factors(model: GLMM, names: Names | None) -> list[Term]:

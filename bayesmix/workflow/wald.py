@@ -97,7 +97,8 @@ def select_terms(
             elif p_value < level:
                 reason = "significant"
             elif within_another(term, [*current, *waiting]):
-                reason = "in an interaction"
+                crossed = any(set(term) < set(other) for other in [*current, *waiting])
+                reason = "in an interaction" if crossed else "in a higher power"
             else:
                 reason, removable[term] = "not significant", p_value
             rows[term] = [df, wald, p_value, step, term not in removable, reason]

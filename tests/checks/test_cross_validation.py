@@ -91,7 +91,12 @@ def test_every_model_leaves_out_whole_groups(name):
     cv = GroupKFold(2) if name == "glmm" else 2
     result = bmx.cross_validate(MODELS[name](DATA), cv, DATA.g, tune=50, **BRIEF)
     assert (result.predictions.fold.groupby(DATA.g).nunique() == 1).all()
-    assert np.isfinite(result.scores()).all()
+    rows, scores = result.predictions, result.scores()
+    assert np.isfinite(scores).all()
+    assert scores["log_score_se"] == pytest.approx(stats.sem(rows.log_score))
+    if name != "coxpotts":
+        rmse = metrics.root_mean_squared_error(rows.observed, rows.predicted)
+        assert scores["rmse"] == pytest.approx(rmse)
     own = run(MODELS[name](DATA)).log_likelihood().mean().item()
     assert own - 1 < result.scores()["log_score"] < own + 0.05
 

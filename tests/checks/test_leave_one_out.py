@@ -1,7 +1,6 @@
 import arviz as az
 import numpy as np
 import pytest
-import xarray as xr
 from scipy import stats
 
 import bayesmix as bmx
@@ -25,8 +24,7 @@ def test_blocks_give_what_arviz_gives_on_the_whole_matrix(model, chains, monkeyp
     # Repeats lower the relative ESS, which sets the length of the Pareto tail.
     posterior = model.exact_draws(np.random.default_rng(1), chains, 2000 // chains)
     fit = model.finish(posterior.isel(draw=np.arange(4000 // chains) // 2))
-    groups = {"posterior": fit.posterior, "log_likelihood": fit.log_likelihood().to_dataset()}
-    whole = az.InferenceData(**groups) if LEGACY else xr.DataTree.from_dict(groups)
+    whole = fit.to_arviz(log_likelihood=True)
     ours, theirs = fit.loo(), az.loo(whole, pointwise=True)
     assert type(ours) is type(theirs)
     assert str(ours) == str(theirs)

@@ -64,6 +64,14 @@ def test_a_part_without_events_is_not_read_as_all_events(make):
         assert fit.model.observed().events.tolist() == data.status[data.lacks == ward].tolist()
 
 
+def test_subgroups_keep_the_cuts_of_the_baseline_hazard():
+    data = wards(5)
+    model = bmx.CoxPotts("Surv(time, status) ~ x", data, 2, colours=1)
+    fits = bmx.fit_by(model, data.lacks, **QUICK).results.values()
+    cuts = [each.specification()["intervals"] for each in (model, *(fit.model for fit in fits))]
+    assert cuts == [cuts[0]] * 4
+
+
 @pytest.mark.parametrize("absent", [1, 2, 3])
 def test_a_part_keeps_every_ordinal_category_or_is_refused(absent):
     data = wards(absent)

@@ -154,6 +154,18 @@ def test_gaps_are_the_same_rows_in_every_storage(name):
     np.testing.assert_array_equal(found.rows.fixed, right.rows.fixed)
 
 
+@pytest.mark.filterwarnings("ignore::bayesmix.ConvergenceWarning")
+@pytest.mark.parametrize("name", ["arrow decimals", "polars single"])
+def test_a_fit_of_such_columns_is_saved_and_loaded(name, tmp_path):
+    table = plain_table(7)
+    stored = STORAGE[name](table.assign(day=table.day.dt.tz_localize("Asia/Tokyo")))
+    model = bmx.GLMM("stay ~ I(dose > 0.2) + arm + (1 | day)", stored)
+    fit = model.fit(20, 20, 2, seed=1, progress=False)
+    fit.save(tmp_path / "fit.nc")
+    loaded = bmx.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.predict(stored, seed=1), fit.predict(seed=1))
+
+
 def test_arrow_chunks_may_have_different_dictionaries():
     chunks = [pa.array(each).dictionary_encode() for each in (["b", "a", "b"], ["c", "a", "a"])]
     design = build_design("~ arm", {"arm": pa.chunked_array(chunks)})
