@@ -5,6 +5,7 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
@@ -134,6 +135,17 @@ def test_an_spss_date_shown_as_a_month(tmp_path):
     frame = pd.DataFrame({"day": pd.to_datetime(["2024-05-01", None])})
     pyreadstat.write_sav(frame, str(tmp_path / "data.sav"), variable_format={"day": "MOYR8"})
     assert cells(read_table(tmp_path / "data.sav").day) == cells(frame.day)
+
+
+def test_durations_in_text_and_in_a_sheet(tmp_path):
+    frame = pd.DataFrame({"wait": pd.to_timedelta([0.25, 40.5], unit="D"), "arm": "7 days"})
+    frame.to_csv(tmp_path / "data.csv", index=False)
+    book = openpyxl.Workbook()
+    for row in [list(frame), *([wait.to_pytimedelta(), "7 days"] for wait in frame.wait)]:
+        book.active.append(row)
+    book.save(tmp_path / "data.xlsx")
+    for name in ("data.csv", "data.xlsx"):
+        assert read_table(tmp_path / name).to_dict("list") == frame.to_dict("list")
 
 
 def test_r_classes_keep_their_meaning():

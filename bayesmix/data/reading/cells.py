@@ -21,6 +21,8 @@ _ZERO_PADDED = re.compile(r"0[0-9]+")
 _SHORT_DECIMAL = re.compile(r"[0-9]+[.,][0-9]?[1-9]")
 _INTEGER = re.compile(r"[-+]?[0-9]+")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
+# As pandas writes one. Without the clock, "7 days" is more often a label.
+_DURATION = re.compile(r"-?\d{1,5} days \+?\d\d:\d\d:\d\d(?:\.\d+)?")
 _NOTATIONS = {
     mark: re.compile(
         rf"[-+]?(?:(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -164,6 +166,8 @@ class _Column:
             dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
             if dates.count() == len(present):
                 return dates.array
+        if not self._as_text and all(map(_DURATION.fullmatch, present)):
+            return pd.to_timedelta(texts).array
         return texts.array
 
 

@@ -1,7 +1,10 @@
 """Excel and OpenDocument sheets to a grid of cells."""
 
 import io
+from datetime import timedelta
 from typing import Any
+
+import pandas as pd
 
 from bayesmix.data.frames import listing, suggestion
 from bayesmix.data.reading.cells import StoredNumber, is_number
@@ -45,7 +48,7 @@ def _grid(workbook: Any, name: str) -> Grid:
 def _text(value: object) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return StoredNumber(repr(value).removesuffix(".0"))
-    return str(value)
+    return str(pd.Timedelta(value) if isinstance(value, timedelta) else value)
 
 
 def _holds_table(grid: Grid) -> bool:
