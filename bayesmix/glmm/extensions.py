@@ -1,12 +1,14 @@
 """A GLMM's arguments beyond its formula: related levels, Z matrices and models of SDs."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayesmix.data.columns import as_numbers
 from bayesmix.data.design import Design, build_design
 from bayesmix.data.factors import level_label
 from bayesmix.data.formula import read_formula
@@ -14,7 +16,7 @@ from bayesmix.data.frames import listing, select_columns, suggestion
 from bayesmix.data.identification import examine_columns
 from bayesmix.data.relations import Relationship, precision_of, read_relationship
 from bayesmix.data.syntax import column_names
-from bayesmix.errors import InputError
+from bayesmix.errors import InputError, collecting_warnings
 from bayesmix.mixed.submodels import Submodel
 
 
@@ -59,6 +61,19 @@ def read_submodel(target: str, of_groups: bool, formula: str, main: Design) -> S
         labels = [label for label, bad in zip(design.fixed_labels[1:], aliased, strict=True) if bad]
         raise InputError(f"{what} has constant or collinear columns: {listing(labels)}.")
     return Submodel(target, of_groups, design)
+
+
+def without_weightless(design: Design, weights: str, extra: Sequence[str]) -> Design:
+    """Rows of weight zero count for nothing: not in a level, a default prior or a transform."""
+    column = design.kept[weights]
+    if column.dtype.kind not in "biufm" or not (zero := as_numbers(column) == 0).any():
+        return design
+    if zero.all():
+        raise InputError(f"The weight {weights} is zero in every row.")
+    with collecting_warnings():
+        weighted = build_design(design.formula, design.kept[~zero], extra_columns=extra)
+    positions = np.delete(np.arange(len(design.data)), design.dropped)[zero]
+    return replace(weighted, data=design.data, dropped=np.union1d(design.dropped, positions))
 
 
 def attach_loadings(

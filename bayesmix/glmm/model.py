@@ -20,7 +20,7 @@ from bayesmix.mixed.family import Coding
 from bayesmix.mixed.model import MixedModel
 from bayesmix.mixed.naming import Names
 from bayesmix.mixed.structure import Parts
-from bayesmix.results.protocol import Description, Section
+from bayesmix.results.protocol import Description, Section, read_conventions
 
 if TYPE_CHECKING:
     from bayesmix.glmm.classical.comparison import EstimatorComparison
@@ -57,9 +57,11 @@ class GLMM(MixedModel[GLMMFit]):
     sigma : str or float, optional
         Such a model for the residual SD, or its known value.
     weights : str, optional
-        A column that divides each row's residual variance.
+        A column that divides each row's residual variance. A row of weight 0 is only predicted.
     Z : dict, optional
         From a name to a matrix, or a list of columns, that multiplies further normal effects.
+    conventions : int
+        The edition of the default priors. A saved fit records its own, and so keeps them.
     """
 
     kind: ClassVar[str] = "glmm"
@@ -84,6 +86,7 @@ class GLMM(MixedModel[GLMMFit]):
         Z: Mapping[str, Any] | None = None,  # noqa: N803 (the matrix's usual name)
         conventions: int = 2,
     ) -> None:
+        conventions = read_conventions(conventions)
         scales = {
             group: extensions.one_sided("scale", text)
             for group, text in extensions.by_group("scale", scale, '"~ C(environment)"').items()
@@ -102,6 +105,11 @@ class GLMM(MixedModel[GLMMFit]):
         )
         extra += [column for columns in loadings.values() for column in columns]
         design = build_design(formula, data, missing=missing, extra_columns=extra)
+        self._rows_text, usable = design.describe_rows(), design.kept
+        design = extensions.without_weightless(design, weights, extra) if weights else design
+        if n_weightless := len(usable) - len(design.kept):
+            self.rows_to_predict = usable
+            self._rows_text += f", of which {n_weightless:,} have weight 0 and count for nothing"
         for name, own in loadings.items():
             design = design.with_loadings(name, own)
         relationships = extensions.read_relationships(covariance, precision)
@@ -130,8 +138,9 @@ class GLMM(MixedModel[GLMMFit]):
         names = Names(design, chosen, submodels)
         columns = identification.examine_columns(design.rows.fixed)
         stated = {} if priors is None else priors
+        own_priors = choose_priors(stated, design, chosen, names, conventions)
         self._parts = Parts(
-            design, chosen, names, choose_priors(stated, design, chosen, names, columns), precisions
+            design, chosen, names, own_priors, precisions, bool(columns.aliased.any())
         )
         self._parts.priors.joint(names.terms)
         separated = identification.separated_columns(
@@ -141,6 +150,7 @@ class GLMM(MixedModel[GLMMFit]):
             design, self._parts.priors.on_columns, columns.aliased | separated
         )
         self._cautions = identification.cautions(design, columns.aliased, separated)
+        self._cautions += self._parts.priors.bases.cautions
         if chosen.kind == "binary" or ("sigma" in names.parameters and not weights):
             self._cautions += [
                 f"Each level of {group} has one row, so its effects cannot be told from "
@@ -224,7 +234,8 @@ class GLMM(MixedModel[GLMMFit]):
         facts = {
             "Family": f"{family.name}, {family.link.name} link",
             **family.facts(),
-            "Rows": design.describe_rows(),
+            "Rows": self._rows_text,
+            **design.time_units(),
             **{f"Levels of {term.group}": f"{len(term.levels):,}" for term in design.groups},
             **{f"Covariance of {group}": "known up to its SD" for group in self._relationships},
             **{

@@ -6,9 +6,10 @@ import numpy as np
 
 from bayesmix.arrays import Floats
 from bayesmix.data.design import Design
-from bayesmix.data.identification import Columns
+from bayesmix.data.identification import examine_columns
 from bayesmix.data.priors import Prior
 from bayesmix.errors import InputError
+from bayesmix.mixed.centring import centred_columns, centred_design, choose_bases, invert
 from bayesmix.mixed.family import Family
 from bayesmix.mixed.naming import Names, SubmodelNames
 from bayesmix.mixed.priors import Priors, concentration_of, default_prior, effect_units
@@ -20,10 +21,15 @@ _SCALE_WIDTH = 0.5
 
 
 def choose_priors(
-    stated: object, design: Design, family: Family, names: Names, columns: Columns
+    stated: object, design: Design, family: Family, names: Names, conventions: int
 ) -> Priors:
     """Give every parameter the prior stated for its label, or its class, or a default."""
     lookup = Stated(stated, names.parameters)
+    bases = choose_bases(design, names, lookup, True, conventions > 1)
+    columns = examine_columns(
+        centred_columns(design) if conventions > 1 else design.rows.fixed,
+        any_origin=conventions > 1,
+    )
     typical = family.typical_predictor(design.rows.offset)
     scale = _predictor_scale(family, design.rows.offset)
     labels = names.parameters.get("beta", [])
@@ -35,11 +41,10 @@ def choose_priors(
         or default_prior("Normal", _WIDTH * reach / spread, 0.0)
         for label, spread in zip(slopes, columns.spread[design.has_intercept :], strict=True)
     ]
-    centre, threshold = np.zeros(len(labels)), None
+    threshold = None
     if design.has_intercept:
         level = lookup.find(*(["threshold"] if family.thresholds else []), "Intercept")
         if level is None:
-            centre[len(labels) - len(slopes) :] = design.rows.fixed[:, 1:].mean(axis=0)
             location = design.rows.offset.mean() if family.thresholds else typical
             level = default_prior("Normal", _INTERCEPT_WIDTH * scale, float(location))
         if family.thresholds:
@@ -54,7 +59,9 @@ def choose_priors(
         (
             lookup.find(label, "sd") or default_prior("HalfNormal", _WIDTH * sd_reach * unit)
         ).positive(label)
-        for term, rows in zip(names.terms, design.rows.groups, strict=True)
+        for term, rows in zip(
+            names.terms, centred_design(design, bases.fixed, bases.terms).rows.groups, strict=True
+        )
         for label, unit in zip(term.sds, effect_units(rows), strict=True)
     ]
     own = {dispersion.name: dispersion.prior for dispersion in family.dispersions}
@@ -62,13 +69,17 @@ def choose_priors(
         own["sigma"] = default_prior("HalfNormal", _WIDTH * scale * math.sqrt(family.trials.mean()))
     own = {name: (lookup.find(name) or prior).positive(name) for name, prior in own.items()}
     concentration = [concentration_of(lookup, term) for term in names.terms]
-    of_submodels = {k: v for each in names.submodels for k, v in _submodel(lookup, each).items()}
+    of_submodels = {
+        k: v
+        for each in names.submodels
+        for k, v in _submodel(lookup, each, bases.submodels[each.beta]).items()
+    }
     lookup.check_all_used(family.name)
-    return Priors(beta, threshold, centre, sd, concentration, own, of_submodels)
+    return Priors(beta, threshold, bases, sd, concentration, own, of_submodels)
 
 
-def _submodel(lookup: Stated, names: SubmodelNames) -> dict[str, list[Prior]]:
-    spreads = names.model.columns.std(axis=0)
+def _submodel(lookup: Stated, names: SubmodelNames, basis: Floats) -> dict[str, list[Prior]]:
+    spreads = (names.model.columns @ invert(basis)).std(axis=0)
     beta = [
         lookup.find(label, "scale_beta") or default_prior("Normal", _SCALE_WIDTH / spread, 0.0)
         for label, spread in zip(names.model.labels, spreads, strict=True)

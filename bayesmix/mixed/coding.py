@@ -1,11 +1,14 @@
 """The link between the PyMC model's value variables and the compiled sampler's."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from bayesmix.arrays import Floats
 from bayesmix.data.priors import Prior
+from bayesmix.mixed.centring import covariance_root, moves
 from bayesmix.mixed.compiled import (
     Run,
     delta_name,
@@ -16,6 +19,7 @@ from bayesmix.mixed.compiled import (
 )
 from bayesmix.mixed.naming import TermNames
 from bayesmix.mixed.structure import Parts
+from bayesmix.results.hand_off import not_stored
 from bayesmix.steps.latent import LatentModel, constrain, unconstrain
 from bayesmix.steps.protocol import Point
 
@@ -39,9 +43,11 @@ def pieces(name: str, priors: Sequence[Prior]) -> dict[str, list[int]]:
 
 
 def free_name(parts: Parts, name: str) -> str:
-    """Where a default prior is on the centred intercept, that is the free variable."""
-    centred = name == ("threshold" if parts.family.thresholds else "beta")
-    return f"{name}_centred" if centred and parts.priors.centre.any() else name
+    """Where default priors are on centred values, those are the free variable."""
+    bases = parts.priors.bases
+    if name == "beta" and parts.family.thresholds:
+        return f"{name}_centred" if moves(bases.fixed[1:, 1:]) else name
+    return f"{name}_centred" if bases.changes(name) else name
 
 
 def standard_name(term: TermNames) -> str:
@@ -54,11 +60,12 @@ class PointCoding:
     def __init__(
         self, parts: Parts, value_names: Mapping[str, str], shapes: Mapping[str, tuple[int, ...]]
     ) -> None:
+        parts = parts.centred
         self._parts, self._value_names, self._shapes = parts, value_names, shapes
         self.latent: LatentModel = latent_model(parts)
         self._runs, priors = parameter_runs(parts), parts.priors
         every = [Run("beta", priors.beta, []), *self._runs[:-1]]
-        renamed = {"beta": free_name(parts, "beta"), "shares": SHARES}
+        renamed = {"shares": SHARES}
         self._centred = list(parts.names.terms)
         for names in parts.names.submodels:
             if not names.model.of_groups:
@@ -69,7 +76,8 @@ class PointCoding:
             elif names.strata:
                 renamed[delta_name(names)] = standard_name(names.strata)
         self._variables = [
-            (run, pieces(renamed.get(run.name, run.name), run.priors)) for run in every
+            (run, pieces(renamed.get(run.name, free_name(parts, run.name)), run.priors))
+            for run in every
         ]
 
     def _factors(self, named: dict[str, Floats]) -> list[Floats]:
@@ -85,12 +93,9 @@ class PointCoding:
         """The values of all free variables."""
         parts, values = self._parts, {}
         named = name_draws(parts, self._runs, coefficients, constrain(free, self.latent.bounds))
-        named["beta"], shift = named["beta"].copy(), named["beta"] @ parts.priors.centre
         if parts.family.thresholds:
-            first = named["threshold"][0] - shift
+            first = named["threshold"][0]
             values[free_name(parts, "threshold")] = np.concatenate([[first], np.log(named["gaps"])])
-        else:
-            named["beta"][:1] += shift
         for run, own in self._variables:
             unconstrained = unconstrain(np.ravel(named[run.name]), run.bounds)
             values |= {
@@ -109,12 +114,9 @@ class PointCoding:
             for name, at in own.items():
                 free[at] = np.ravel(values[name])
             named[run.name] = constrain(free, run.bounds).reshape(() if run.scalar else -1)
-        shift = named["beta"] @ parts.priors.centre
         if parts.family.thresholds:
             steps = values[free_name(parts, "threshold")]
-            named["threshold"] = np.cumsum([steps[0] + shift, *np.exp(steps[1:])])
-        else:
-            named["beta"][:1] -= shift
+            named["threshold"] = np.cumsum([steps[0], *np.exp(steps[1:])])
         coefficients, parameters = sampler_values(parts, self._runs, named)
         effects = [
             values[standard_name(term)] @ factor.T
@@ -123,5 +125,46 @@ class PointCoding:
         return coefficients, unconstrain(parameters, self.latent.bounds), effects
 
 
-def free_variables(parts, draws):
-    return draws[[]]
+def free_variables(parts: Parts, draws: xr.Dataset) -> xr.Dataset:
+    """The PyMC model's free variables, from a fit's draws."""
+    (named, effects), names, priors = parts.to_centred(draws), parts.names, parts.priors
+    found: dict[str, Any] = {}
+
+    def add(name: str, values: np.ndarray, *dims: str) -> None:
+        found[name] = (("chain", "draw", *(dims or [f"{name}_dim_0"])), values)
+
+    vectors = {"beta": priors.beta, "sd": priors.sd}
+    vectors |= {each.beta: priors.of_submodels[each.beta] for each in names.submodels}
+    for name, laws in vectors.items():
+        for piece, at in (own := pieces(free_name(parts, name), laws)).items():
+            add(piece, named[name][..., at], *[names.dimensions[name]] * (len(own) == 1))
+    if parts.family.thresholds:
+        add(free_name(parts, "threshold"), named["threshold"], names.dimensions["threshold"])
+    sds, correlations = parts.split_by_term(named["sd"]), parts.split_by_term(named["cor"], True)
+    roots = [
+        _lower(covariance_root(*each)) for each in zip(names.terms, sds, correlations, strict=True)
+    ]
+    shares = [_shares(root) for term, root in zip(names.terms, roots, strict=True) if term.pairs]
+    if shares:
+        add(SHARES, np.concatenate(shares, axis=-1))
+    roots += [named[each.sd][..., None, None] for each in names.submodels if each.strata]
+    for term, root, values in zip(names.with_effects, roots, effects, strict=False):
+        standard = np.linalg.solve(root, values.swapaxes(-1, -2)).swapaxes(-1, -2)
+        add(standard_name(term), standard, *term.dims)
+    for term in () if effects else names.with_effects:
+        found[standard_name(term)] = not_stored(draws)
+    return xr.Dataset(found)
+
+
+def _lower(root: Floats) -> Floats:
+    """The Cholesky factor of root @ root.T."""
+    upper = np.linalg.qr(root.swapaxes(-1, -2), mode="r")
+    signs = np.copysign(1.0, np.diagonal(upper, axis1=-2, axis2=-1))
+    return np.asarray(upper.swapaxes(-1, -2) * signs[..., None, :])
+
+
+def _shares(factor: Floats) -> Floats:
+    """Partial correlations as (1 + r)/2, below the diagonal, row by row."""
+    left = np.sqrt(np.cumsum(factor[..., ::-1] ** 2, axis=-1)[..., ::-1])
+    below = (..., *np.tril_indices(factor.shape[-1], -1))
+    return np.asarray((1 + factor[below] / left[below]) / 2)

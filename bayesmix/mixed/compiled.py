@@ -164,8 +164,6 @@ def latent_model(parts: Parts) -> LatentModel:
 
     n_fixed, every = fixed.shape[1], priors.on_columns
     arguments, on_exponential = np.eye(n_fixed), set[int]()
-    if priors.threshold is None and design.has_intercept:
-        arguments[0] += priors.centre
     if names := parts.dispersion_model:
         fixed, offset, terms = stack_predictors(
             (fixed, offset, terms), _second_predictor(parts, names)
@@ -176,7 +174,7 @@ def latent_model(parts: Parts) -> LatentModel:
     arguments = linalg.block_diag(arguments, np.eye(len(every) - n_fixed))
     if priors.threshold is not None:
         thresholds = np.zeros((len(family.thresholds), len(every)))
-        thresholds[:, :n_fixed] = -np.concatenate([[1.0], priors.centre])
+        thresholds[:, 0] = -1.0
         thresholds[:, len(every) - len(runs[-1].start) :] = _gap_sums(family)
         arguments = np.vstack([arguments[1:], thresholds])
         every = every[1:] + [priors.threshold] * len(thresholds)

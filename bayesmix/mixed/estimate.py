@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmix.arrays import Floats
+from bayesmix.mixed.estimability import NO_PRIOR
 from bayesmix.mixed.structure import Parts
 from bayesmix.results.draws import generator, group_effects
 from bayesmix.results.estimate import Estimate
@@ -68,4 +69,5 @@ class MixedEstimate(GroupedEstimate):
     @cached_property
     def _point(self) -> xr.Dataset:
         named = {name: np.asarray(values)[None, None] for name, values in self._named.items()}
-        return self._parts.dataset(named, [values[None, None] for values in self._effects])
+        point = self._parts.dataset(named, [values[None, None] for values in self._effects])
+        return point.assign_attrs({NO_PRIOR: 1})

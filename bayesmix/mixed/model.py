@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmix.arrays import Floats, Seed
+from bayesmix.data.design import Design
 from bayesmix.errors import warn
 from bayesmix.mixed import sampling
 from bayesmix.mixed.coding import free_variables
@@ -181,6 +182,11 @@ class MixedModel(GroupedModel[SomeFit]):
         kind = kinds.get(family.link.name)
         # Without an intercept, a factor's coefficients are levels and not comparisons.
         return dict.fromkeys(labels, kind) if kind and design.has_intercept else {}
+
+    @property
+    def designs(self) -> Sequence[Design]:
+        """Every formula of the model, evaluated; the one with the response comes first."""
+        return self._parts.design, *(names.model.design for names in self._parts.names.submodels)
 
     @property
     def fitted_data(self) -> pd.DataFrame:

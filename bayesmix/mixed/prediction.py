@@ -1,6 +1,7 @@
 """The response's distribution in fitted or new rows, given draws."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,8 @@ import xarray as xr
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.terms import Rows
 from bayesmix.errors import InputError
+from bayesmix.mixed.centring import covariance_root
+from bayesmix.mixed.estimability import NO_PRIOR, undetermined_rows
 from bayesmix.mixed.family import Family, Given
 from bayesmix.mixed.naming import SubmodelNames, TermNames
 from bayesmix.mixed.structure import Parts
@@ -22,15 +25,7 @@ def covariance_roots(parts: Parts, draws: xr.Dataset) -> list[Floats]:
     """For each term, a square root of its covariance in each draw."""
     sds = parts.split_by_term(flat_draws(draws, "sd"))
     correlations = parts.split_by_term(flat_draws(draws, "cor"), correlations=True)
-    roots = []
-    for names, sd, cor in zip(parts.names.terms, sds, correlations, strict=True):
-        matrix = np.tile(np.eye(sd.shape[1]), (len(sd), 1, 1))
-        for column, (i, j) in enumerate(names.pairs):
-            matrix[:, i, j] = matrix[:, j, i] = cor[:, column]
-        # Unlike a Cholesky factor, this exists at a correlation of exactly 1.
-        variances, axes = np.linalg.eigh(matrix)
-        roots.append(sd[:, :, None] * axes * np.sqrt(np.maximum(variances, 0))[:, None, :])
-    return roots
+    return list(map(covariance_root, parts.names.terms, sds, correlations))
 
 
 class LevelEffects:
@@ -82,6 +77,10 @@ class Predictions:
         self._rows = parts.design.rows
         if new is not None:
             self._rows = parts.design.encode(new, effects == "include", slopes=effects == "average")
+        if new is not None and parts.collinear:
+            rows, classical = self._rows, NO_PRIOR in draws.attrs
+            outside = undetermined_rows(parts.design, rows.fixed, rows.index, classical)
+            self._rows = replace(rows, offset=np.where(outside & classical, np.nan, rows.offset))
         self._beta = flat_draws(draws, "beta")
         own = [*parts.priors.own, *["threshold"] * bool(self._family.thresholds)]
         self._own = {name: flat_draws(draws, name) for name in own}

@@ -10,10 +10,12 @@ from bayesmix.arrays import Floats
 from bayesmix.data.priors import Prior
 from bayesmix.data.terms import GroupRows
 from bayesmix.errors import InputError
+from bayesmix.mixed.centring import Bases, moves
 from bayesmix.mixed.naming import Names, TermNames
 from bayesmix.mixed.stated import Stated
 
 WISHART = "InverseWishart"
+_AT_CENTRE = ", at the predictors' means"
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +25,8 @@ class Priors:
     beta: Sequence[Prior]
     threshold: Prior | None
     """Shared by all thresholds, which are also constrained to be in order."""
-    centre: Floats
-    """The prior of the intercept or thresholds is on their value at these predictors."""
+    bases: Bases
+    """From the reported values to those that the priors are on."""
     sd: Sequence[Prior]
     concentration: Sequence[float]
     """The LKJ parameter of each group term."""
@@ -70,20 +72,28 @@ class Priors:
 
     def describe(self, names: Names) -> dict[str, str]:
         """From label to prior."""
-        at_centre = ", at the predictors' means" if self.centre.any() else ""
-        text = dict(zip(names.parameters.get("beta", ()), map(str, self.beta), strict=True))
+
+        def shown(labels: Sequence[str], priors: Sequence[object], basis: Floats) -> dict[str, str]:
+            moved = np.count_nonzero(basis[len(basis) - len(labels) :], axis=1) > 1
+            rows = zip(labels, priors, moved.tolist(), strict=True)
+            return {label: f"{prior}{_AT_CENTRE * centred}" for label, prior, centred in rows}
+
+        text = shown(names.parameters.get("beta", ()), self.beta, self.bases.fixed)
         if self.threshold is not None:
-            text["threshold"] = f"{self.threshold}, in order{at_centre}"
-        elif at_centre:
-            text["Intercept"] += at_centre
-        text |= zip(names.parameters.get("sd", ()), map(str, self.sd), strict=True)
-        joints = self.joint(names.terms)
-        for term, eta, joint in zip(names.terms, self.concentration, joints, strict=True):
-            shown = "within the inverse Wishart" if joint else f"LKJ({eta:g})"
-            text |= dict.fromkeys(term.correlations, shown)
+            centred = self.bases.changes("threshold")
+            text["threshold"] = f"{self.threshold}, in order{_AT_CENTRE * centred}"
+        terms, bases = names.terms, self.bases.terms
+        for term, priors, basis in zip(terms, self.of_terms(terms), bases, strict=True):
+            text |= shown(term.sds, priors, basis)
+        for term, eta, joint, basis in zip(
+            terms, self.concentration, self.joint(terms), bases, strict=True
+        ):
+            law = "within the inverse Wishart" if joint else f"LKJ({eta:g})"
+            text |= dict.fromkeys(term.correlations, law + _AT_CENTRE * moves(basis))
         text |= {name: str(prior) for name, prior in self.own.items()}
         for name, priors in self.of_submodels.items():
-            text |= zip(names.parameters.get(name, ()), map(str, priors), strict=True)
+            basis = self.bases.submodels.get(name, np.eye(len(priors)))
+            text |= shown(names.parameters.get(name, ()), priors, basis)
         return text
 
 

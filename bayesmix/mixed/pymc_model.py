@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_fn
 from scipy import sparse
 
+from bayesmix.arrays import Floats
 from bayesmix.data.priors import Prior
+from bayesmix.mixed.centring import invert, moves
 from bayesmix.mixed.coding import SHARES, PointCoding, free_name, pieces, standard_name
 from bayesmix.mixed.naming import DIMENSIONS, SubmodelNames, TermNames
 from bayesmix.mixed.priors import WISHART
@@ -43,25 +46,33 @@ def _vector(name: str, priors: Sequence[Prior], dimension: str) -> Any:
     return pm.Deterministic(name, pt.concatenate(parts)[order], dims=dimension)
 
 
-def _coefficients(parts: Parts) -> Any:
-    name, dimension = free_name(parts, "beta"), DIMENSIONS["beta"]
-    beta = _vector(name, parts.priors.beta, dimension)
-    if name == "beta":
-        return beta
-    shifted = pt.inc_subtensor(beta[0], -(beta * parts.priors.centre).sum())
-    return pm.Deterministic("beta", shifted, dims=dimension)
+def _coefficients(parts: Parts, name: str, priors: Sequence[Prior], basis: Floats) -> Any:
+    """Return the centred coefficients, and record the reported ones if they are others."""
+    dimension = parts.names.dimensions[name]
+    centred = _vector(free_name(parts, name), priors, dimension)
+    if moves(basis):
+        pm.Deterministic(name, pt.dot(invert(basis), centred), dims=dimension)
+    return centred
 
 
 def _thresholds(parts: Parts, prior: Prior, beta: Any) -> Any:
     name, dimension = free_name(parts, "threshold"), DIMENSIONS["threshold"]
-    start = parts.family.rough_thresholds()
-    ordered = pm.distributions.transforms.ordered
-    free = _random_variable(
-        name, [prior] * len(start), dims=dimension, default_transform=ordered, initval=start
+    start, law = parts.family.rough_thresholds(), getattr(pm, prior.name)
+    arguments = {key: value for key, value in prior.keywords.items() if np.isfinite(value)}
+    # An `initval` would do for the start, but PyMC computes no log-likelihood in such a model.
+    free = pm.CustomDist(
+        name,
+        dist=lambda size: pt.sort(law.dist(**arguments, size=size)),
+        logp=lambda value: pm.logp(law.dist(**arguments), value),
+        support_point=lambda *_: pt.as_tensor(start),
+        shape=len(start),
+        dims=dimension,
+        default_transform=pm.distributions.transforms.ordered,
     )
-    if name == "threshold":
-        return free
-    return pm.Deterministic("threshold", free + (beta * parts.priors.centre).sum(), dims=dimension)
+    if name != "threshold":
+        shift = (beta * invert(parts.priors.bases.fixed)[0, 1:]).sum()
+        pm.Deterministic("threshold", free - shift, dims=dimension)
+    return free
 
 
 def _correlation_root(size: int, shares: Any) -> Any:
@@ -102,7 +113,9 @@ def _standard_effects(term: TermNames, precision: sparse.csr_array | None) -> An
 def _log_factor(parts: Parts, names: SubmodelNames) -> Any:
     """Add a submodel's variables, and return its value in each row."""
     priors, model = parts.priors.of_submodels, names.model
-    beta = _vector(names.beta, priors[names.beta], parts.names.dimensions[names.beta])
+    beta = _coefficients(
+        parts, names.beta, priors[names.beta], parts.priors.bases.submodels[names.beta]
+    )
     total = pt.dot(model.columns, beta) if model.labels else 0.0
     if term := names.strata:
         sd = _random_variable(names.sd, priors[names.sd])
@@ -116,15 +129,16 @@ def _log_factor(parts: Parts, names: SubmodelNames) -> Any:
 
 def _group_part(parts: Parts) -> Any:
     """Add the effects and their covariance, and return their part of the predictor."""
-    terms, total, correlations = parts.names.terms, 0.0, []
-    sd = _vector("sd", parts.priors.sd, DIMENSIONS["sd"])
+    terms, total, sds, correlations = parts.names.terms, 0.0, [], []
+    sd = _vector(free_name(parts, "sd"), parts.priors.sd, DIMENSIONS["sd"])
     shapes = parts.priors.partial_correlation_shapes(terms)
     shares = pm.Beta(SHARES, shapes, shapes, shape=len(shapes)) if len(shapes) else None
     factors = {
         group: pt.exp(_log_factor(parts, names)) for group, names in parts.scale_models.items()
     }
-    for term, rows, own_sd, own_shares in zip(
+    for term, basis, rows, own_sd, own_shares in zip(
         terms,
+        parts.priors.bases.terms,
         parts.design.rows.groups,
         parts.split_by_term(np.arange(len(parts.priors.sd))),
         parts.split_by_term(np.arange(len(shapes)), correlations=True),
@@ -133,25 +147,37 @@ def _group_part(parts: Parts) -> Any:
         effects, root = _standard_effects(term, parts.precisions.get(term.term.group)), None
         if shares is not None and term.pairs:
             root = _correlation_root(len(own_sd), shares[own_shares])
-            correlations += [(root[i] * root[j]).sum() for i, j in term.pairs]
             effects = effects @ root.T
         _add_wishart(term, [parts.priors.sd[j] for j in own_sd], sd[own_sd], root)
-        effects = pm.Deterministic(term.variable, effects * sd[own_sd], dims=term.dims)
+        effects, shown_sd = effects * sd[own_sd], sd[own_sd]
+        shown = effects
+        if moves(basis):
+            root, shown = pt.dot(invert(basis), shown_sd[:, None] * root), effects @ invert(basis).T
+            shown_sd = pt.sqrt(pt.square(root).sum(axis=1))
+            root = root / shown_sd[:, None]
+        pm.Deterministic(term.variable, shown, dims=term.dims)
+        sds.append(shown_sd)
+        correlations += [(root[i] * root[j]).sum() for i, j in term.pairs if root is not None]
         if rows.codes.ndim > 1:
             own = (effects[:, 0][rows.codes] * rows.values).sum(axis=1)
         else:
             own = sum(effects[:, j][rows.codes] * values for j, values in enumerate(rows.values.T))
         total += own * factors.get(term.term.group, 1.0)
+    if parts.priors.bases.changes("sd"):
+        pm.Deterministic("sd", pt.concatenate(sds), dims=DIMENSIONS["sd"])
     if correlations:
         pm.Deterministic("cor", pt.stack(correlations), dims=DIMENSIONS["cor"])
     return total
 
 
-def build_pymc_model(parts: Parts) -> pm.Model:
+def build_pymc_model(reported: Parts) -> pm.Model:
     """Its variables have the names and dimensions of a fit's posterior."""
-    rows = parts.design.rows
+    parts = reported.centred
+    rows, first = parts.design.rows, int(bool(parts.family.thresholds))
     with pm.Model(coords={**parts.names.coords(), "row": np.arange(len(rows.offset))}) as model:
-        beta = _coefficients(parts)
+        beta = _coefficients(
+            parts, "beta", parts.priors.beta, parts.priors.bases.fixed[first:, first:]
+        )
         predictor = pt.as_tensor(rows.offset) + _group_part(parts)
         if parts.priors.beta:
             predictor += pt.dot(parts.shown_columns(rows.fixed), beta)
@@ -171,12 +197,14 @@ def build_pymc_model(parts: Parts) -> pm.Model:
     }
     model.bayesmix_structure = Structure(
         frozenset(variable.name for variable in (*model.basic_RVs, *model.potentials)),
-        partial(_transition, parts, value_names, shapes),
+        partial(_transition, reported, value_names, shapes, model),
     )
     return model
 
 
 def _transition(
-    parts: Parts, value_names: dict[str, str], shapes: dict[str, tuple[int, ...]]
+    parts: Parts, value_names: dict[str, str], shapes: dict[str, tuple[int, ...]], model: pm.Model
 ) -> CompiledTransition:
-    return CompiledTransition(PointCoding(parts, value_names, shapes))
+    overrides = dict.fromkeys(model.free_RVs, "support_point")
+    default = make_initial_point_fn(model=model, overrides=overrides)(0)
+    return CompiledTransition(PointCoding(parts, value_names, shapes), default)

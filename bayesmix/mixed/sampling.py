@@ -22,22 +22,23 @@ from bayesmix.steps.target import Target
 
 def sample_compiled(parts: Parts, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
     """Run the Laplace-proposal kernel. Raises `UnsupportedError` before any sampling."""
-    target = Target(latent_model(parts))
+    target = Target(latent_model(parts.centred))
     return sample_latent(target, options, rng, partial(_label, parts, target))
 
 
 def _label(
     parts: Parts, target: Target, draws: Draws, options: SamplingOptions
 ) -> tuple[xr.Dataset, xr.Dataset | None]:
-    named = name_draws(parts, parameter_runs(parts), draws.coefficients, draws.parameters)
+    named = name_draws(parts, parameter_runs(parts.centred), draws.coefficients, draws.parameters)
     kept = {name: values[:, options.effect_draws] for name, values in named.items()}
     effects, thinned = [], None
     if options.store_effects:
         effects = [*target.split_effects(draws.effects), *scale_effects(parts, kept)]
     if effects and options.thin_effects > 1:
         numbers = np.array(options.stored)
-        thinned, effects = parts.dataset(kept, effects).assign_coords(draw=numbers), []
-    return parts.dataset(named, effects), thinned
+        thinned = parts.dataset(*parts.reported(kept, effects)).assign_coords(draw=numbers)
+        effects = []
+    return parts.dataset(*parts.reported(named, effects)), thinned
 
 
 def sample_with_nuts(parts: Parts, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
@@ -63,12 +64,9 @@ def sample_prior(parts: Parts, draws: int, rng: np.random.Generator) -> xr.Datas
     shares = rng.beta(shapes, shapes, (*shape, len(shapes)))
     named = {"beta": beta, "sd": sd, "cor": parts.correlations(shares)}
     named |= {name: prior.draw(shape, rng) for name, prior in priors.own.items()}
-    shift = (beta @ priors.centre)[..., None]
-    if priors.threshold is None:
-        beta[..., :1] -= shift
-    else:
+    if priors.threshold is not None:
         unordered = priors.threshold.draw((*shape, len(parts.family.thresholds)), rng)
-        named["threshold"] = np.sort(unordered) + shift
+        named["threshold"] = np.sort(unordered)
     effects = []
     for term, own, joint, scale, root, cor in zip(
         terms,
@@ -92,18 +90,17 @@ def sample_prior(parts: Parts, draws: int, rng: np.random.Generator) -> xr.Datas
             named[names.sd] = priors.of_submodels[names.sd][0].draw(shape, rng)
             noise = rng.standard_normal((*shape, len(names.strata.term.levels), 1))
             effects.append(named[names.sd][..., None, None] * noise)
-    return parts.dataset(named, effects)
+    return parts.dataset(*parts.reported(named, effects))
 
 
 def log_prior(parts: Parts, draws: xr.Dataset) -> Floats:
     """Of each draw, on the scales on which the priors are stated, up to a constant."""
     priors, terms = parts.priors, parts.names.terms
-    beta = flat_draws(draws, "beta").copy()
-    total, shift = np.zeros(len(beta)), (beta @ priors.centre)[:, None]
-    if priors.threshold is None:
-        beta[:, :1] += shift
-    else:
-        total += priors.threshold.log_density(flat_draws(draws, "threshold") - shift).sum(axis=1)
+    draws = parts.dataset(parts.to_centred(draws[list(parts.names.parameters)])[0], [])
+    beta = flat_draws(draws, "beta")
+    total = np.zeros(len(beta))
+    if priors.threshold is not None:
+        total += priors.threshold.log_density(flat_draws(draws, "threshold")).sum(axis=1)
     pairs = list(zip(priors.beta, beta.T, strict=True))
     for name, laws in {
         **{n: [law] for n, law in priors.own.items()},

@@ -31,6 +31,13 @@ class Stated:
             raise InputError(f"There are two priors for {key}: {found[0]!r} and {found[1]!r}.")
         return found
 
+    def peek(self, key: str) -> Prior | None:
+        """The prior under this key, which is not thereby counted as used."""
+        return next((self._priors[stated] for stated in self._spellings(key)), None)
+
+    def has(self, *keys: str) -> bool:
+        return any(map(self.peek, keys))
+
     def find(self, *keys: str, correlation: bool = False) -> Prior | None:
         """The prior under the first of these keys that has one."""
         self._offered += keys

@@ -1,14 +1,17 @@
 """One model, checked: all that its samplers and predictions are built from."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
-from scipy import sparse
+from scipy import linalg, sparse
 
 from bayesmix.arrays import Floats
 from bayesmix.data.design import Design
+from bayesmix.mixed.centring import Bases, centred_design, change_basis
 from bayesmix.mixed.family import Family
 from bayesmix.mixed.naming import Names, SubmodelNames
 from bayesmix.mixed.priors import Priors
@@ -24,6 +27,26 @@ class Parts:
     priors: Priors
     precisions: Mapping[str, sparse.csr_array] = field(default_factory=dict)
     """For each grouping factor whose levels are related, the inverse of their covariance."""
+    collinear: bool = False
+
+    @cached_property
+    def centred(self) -> "Parts":
+        """The same model in the columns that its priors are on, as the samplers take it."""
+        return centred_parts(self, self.priors.bases)
+
+    def reported(
+        self, named: Mapping[str, Floats], effects: Sequence[np.ndarray]
+    ) -> tuple[dict[str, Floats], list[np.ndarray]]:
+        """From draws of `centred` to this model's."""
+        return change_basis(self.names, self.priors.bases.inverse(), named, effects)
+
+    def to_centred(self, draws: xr.Dataset) -> tuple[dict[str, Floats], list[np.ndarray]]:
+        """From labelled draws of this model to the variables and any effects of `centred`."""
+        empty = np.empty((draws.sizes["chain"], draws.sizes["draw"], 0))
+        named = dict.fromkeys(["beta", "sd", "cor", *self.priors.of_submodels], empty)
+        named |= {name: draws[name].values for name in self.names.parameters}
+        effects = [draws[x.variable].values for x in self.names.with_effects if x.variable in draws]
+        return change_basis(self.names, self.priors.bases, named, effects)
 
     @property
     def dispersion_model(self) -> SubmodelNames | None:
@@ -80,3 +103,15 @@ class Parts:
         return xr.Dataset(
             variables, {"chain": np.arange(chains), "draw": np.arange(draws), **coords}
         )
+
+
+def centred_parts(parts: Parts, bases: Bases) -> Parts:
+    names = copy(parts.names)
+    names.submodels = [
+        replace(each, model=replace(each.model, design=centred_design(design, basis, [])))
+        for each in names.submodels
+        for design in [each.model.design]
+        for basis in [np.asarray(linalg.block_diag(np.eye(1), bases.submodels[each.beta]), float)]
+    ]
+    design = centred_design(parts.design, bases.fixed, bases.terms)
+    return replace(parts, design=design, names=names, priors=replace(parts.priors, bases=bases))

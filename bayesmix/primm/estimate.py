@@ -1,7 +1,7 @@
 """`PRIMM.estimate`: the fast approximation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,10 +11,13 @@ from scipy import sparse, special
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.frames import describe_rows, listing
 from bayesmix.errors import InputError
+from bayesmix.mixed.centring import choose_bases, invert
 from bayesmix.mixed.counts import negative_binomial
+from bayesmix.mixed.estimability import empty_cell_columns
 from bayesmix.mixed.estimate import MixedEstimate
 from bayesmix.mixed.priors import WISHART
-from bayesmix.mixed.structure import Parts
+from bayesmix.mixed.stated import Stated
+from bayesmix.mixed.structure import Parts, centred_parts
 from bayesmix.primm import adjusted
 from bayesmix.primm.adm import UnitNormals, rate_moments
 from bayesmix.primm.family import TAU
@@ -50,12 +53,14 @@ class PRIMMEstimate(MixedEstimate):
         return table
 
 
-def _joint_design(parts: Parts) -> tuple[sparse.csr_array, list[Integers], list[adjusted.Block]]:
+def _joint_design(
+    parts: Parts, fixed: Floats
+) -> tuple[sparse.csr_array, list[Integers], list[adjusted.Block]]:
     """[X Z], the positions of each term's effects in it, and the blocks that share a prior."""
     design, terms = parts.design, parts.names.terms
     positions: list[Integers] = []
-    columns, blocks = [sparse.csr_array(design.rows.fixed)], []
-    done, every = len(design.fixed_labels), np.arange(len(design.kept))[:, None]
+    columns, blocks = [sparse.csr_array(fixed)], []
+    done, every = fixed.shape[1], np.arange(len(design.kept))[:, None]
     for term, rows, priors in zip(
         terms, design.rows.groups, parts.priors.of_terms(terms), strict=True
     ):
@@ -73,7 +78,7 @@ def _joint_design(parts: Parts) -> tuple[sparse.csr_array, list[Integers], list[
     return sparse.csr_array(sparse.hstack(columns)), positions, blocks
 
 
-def _require_applicable(parts: Parts) -> None:
+def _require_applicable(parts: Parts, kept: np.ndarray) -> None:
     (names,), of_tau = parts.names.submodels, parts.priors.own[TAU]
     spreads = [*parts.priors.sd, *parts.priors.of_submodels[names.sd]]
     if any(p.name != WISHART for p in spreads) or (of_tau.name, of_tau.arguments[1:]) != (
@@ -84,7 +89,7 @@ def _require_applicable(parts: Parts) -> None:
             "The fast approximation needs InverseWishart priors on SDs and Logistic(log z0, 1) on "
             "tau, as in the default and published priors. Use those, or fit()."
         )
-    if labels := undecided_labels(parts, np.ones(len(parts.design.fixed_labels), bool)):
+    if labels := undecided_labels(parts, kept):
         raise InputError(
             f"The units with events do not determine {listing(labels)}, and the fast approximation "
             "has a flat prior on coefficients. Use fit(), or merge levels with only zero counts."
@@ -120,10 +125,15 @@ def _cautions(model: "PRIMM", strata: Integers, failed: np.ndarray) -> list[str]
     return found
 
 
-def _quantities(parts: Parts, normal: adjusted.Normal, named: dict[str, Floats]) -> list[Quantity]:
+def _quantities(
+    parts: Parts, kept: np.ndarray, normal: adjusted.Normal, named: dict[str, Floats]
+) -> list[Quantity]:
     (names,), errors = parts.names.submodels, np.sqrt(np.diag(normal.covariance))
     labels = parts.names.parameters
-    found = [Quantity(*row) for row in zip(labels["beta"], normal.mean, errors, strict=False)]
+    basis = invert(parts.priors.bases.fixed)[:, kept]
+    variances = np.diag(basis @ normal.covariance[: kept.sum(), : kept.sum()] @ basis.T)
+    beta = np.where(kept, [named["beta"], np.sqrt(variances)], np.nan)
+    found = [Quantity(*row) for row in zip(labels["beta"], *beta, strict=True)]
     found += [
         Quantity(x, sd, math.nan, "log")
         for x, sd in zip(labels.get("sd", ()), named["sd"], strict=True)
@@ -140,7 +150,11 @@ def _quantities(parts: Parts, normal: adjusted.Normal, named: dict[str, Floats])
 
 
 def _point(
-    parts: Parts, mean: Floats, positions: list[Integers], blocks: list[adjusted.Block]
+    parts: Parts,
+    kept: np.ndarray,
+    mean: Floats,
+    positions: list[Integers],
+    blocks: list[adjusted.Block],
 ) -> tuple[dict[str, Floats], list[Floats]]:
     """A covariance is estimated by the inverse of its inverse's conditional mean."""
     (names,), sds, correlations = parts.names.submodels, [np.empty(0)], [np.empty(0)]
@@ -148,24 +162,30 @@ def _point(
         matrix = block.scatter(mean) / (block.degrees + len(block.positions))
         sds.append(np.sqrt(np.diag(matrix)))
         correlations.append((matrix / np.outer(sds[-1], sds[-1]))[np.triu_indices(len(matrix), 1)])
-    n_fixed = len(parts.design.fixed_labels)
+    n_fixed, beta = kept.sum(), np.zeros(len(kept))
+    beta[kept] = mean[:n_fixed]
     tau = mean[n_fixed + sum(at.size for at in positions) :]
-    named = {"beta": mean[:n_fixed], "sd": np.concatenate(sds), "cor": np.concatenate(correlations)}
+    named = {"beta": beta, "sd": np.concatenate(sds), "cor": np.concatenate(correlations)}
     named |= {TAU: np.array(tau.mean()), names.sd: np.array(tau.std())}
     effects = [mean[at] for at in positions] + [(tau - tau.mean())[:, None]]
-    return named, effects
+    return parts.reported(named, effects)
 
 
 def estimate_rates(model: "PRIMM", shifted: bool) -> PRIMMEstimate:
     parts = model._parts
-    _require_applicable(parts)
+    redundant, cautions = empty_cell_columns(parts.design)
+    _require_applicable(parts, kept := ~redundant)
+    # The flat prior on coefficients has no origin, so they are centred whatever was stated.
+    natural = choose_bases(parts.design, parts.names, Stated({}, {}), True, True).fixed
+    parts = centred_parts(parts, replace(parts.priors.bases, fixed=natural))
+    fixed = parts.design.rows.fixed[:, kept]
     (names,), rows, counts = parts.names.submodels, parts.design.rows, parts.family.values
-    problem = adjusted.Problem(counts, rows.offset, rows.fixed, parts.priors.own[TAU].arguments[0])
+    problem = adjusted.Problem(counts, rows.offset, fixed, parts.priors.own[TAU].arguments[0])
     strata = names.model.design.rows.groups[0].codes if names.strata else np.zeros(len(counts), int)
     n_taus, log_likelihood = int(strata.max()) + 1, None
-    design: Floats | sparse.csr_array = rows.fixed
+    design: Floats | sparse.csr_array = fixed
     if parts.design.groups:
-        design, positions, blocks = _joint_design(parts)
+        design, positions, blocks = _joint_design(parts, fixed)
         pooling = [(p.arguments[0], p.arguments[1]) for p in parts.priors.of_submodels[names.sd]]
         normal = adjusted.Extension(
             problem, design, blocks, strata, next(iter(pooling), None)
@@ -185,16 +205,16 @@ def estimate_rates(model: "PRIMM", shifted: bool) -> PRIMMEstimate:
     )
     mean, variance, shrinkage, failed = rate_moments(counts, exposure, normals, shifted)
     moments = {"observed": counts / exposure, "mean": mean, "sd": np.sqrt(variance)}
-    named, effects = _point(parts, normal.mean, positions, blocks)
+    named, effects = _point(parts, kept, normal.mean, positions, blocks)
     estimate = PRIMMEstimate(
         model=model,
         method="shifted adm" if shifted else "adm",
-        quantities=_quantities(parts, normal, named),
+        quantities=_quantities(parts, kept, normal, named),
         log_likelihood=log_likelihood,
         converged=normal.converged,
         iterations=normal.iterations,
-        cautions=_cautions(model, strata, failed),
-        _parts=parts,
+        cautions=[*cautions, *parts.priors.bases.cautions, *_cautions(model, strata, failed)],
+        _parts=model._parts,
         _named=named,
         _effects=effects,
         _moments=pd.DataFrame(moments | {"shrinkage": shrinkage}, rows.index),

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmix.data import identification
+from bayesmix.data.columns import as_numbers
 from bayesmix.data.design import Design, build_design
 from bayesmix.data.formula import read_formula
 from bayesmix.data.frames import describe_rows, listing, select_columns
@@ -22,7 +23,7 @@ from bayesmix.mixed.submodels import Submodel
 from bayesmix.primm.family import TAU, GammaPoisson
 from bayesmix.primm.fit import PRIMMFit
 from bayesmix.primm.priors import choose_priors, read_priors, undecided_labels
-from bayesmix.results.protocol import Description, Section
+from bayesmix.results.protocol import Description, Section, read_conventions
 
 if TYPE_CHECKING:
     from bayesmix.primm.estimate import PRIMMEstimate
@@ -50,6 +51,8 @@ class PRIMM(MixedModel[PRIMMFit]):
         "default", "published" or "pooled"; or priors by label or class, with that name
         under "preset".
     missing : {"raise", "drop"}
+    conventions : int
+        The edition of the default priors. A saved fit records its own, and so keeps them.
     """
 
     kind: ClassVar[str] = "primm"
@@ -69,7 +72,7 @@ class PRIMM(MixedModel[PRIMMFit]):
         conventions: int = 2,
     ) -> None:
         self.unit = [] if unit is None else [unit] if isinstance(unit, str) else list(unit)
-        self.arm = arm
+        self.arm, conventions = arm, read_conventions(conventions)
         extra = [*self.unit, *([] if arm is None else [arm])]
         design = _design(formula, data, exposure, extra, missing)
         if design.response is None or not design.fixed_labels:
@@ -83,13 +86,14 @@ class PRIMM(MixedModel[PRIMMFit]):
         names = Names(design, family, [Submodel(TAU, False, strata)])
         columns = identification.examine_columns(design.rows.fixed)
         preset, stated = read_priors(priors)
-        chosen = choose_priors(preset, stated, design, family, names, columns)
-        self._parts = Parts(design, family, names, chosen)
+        chosen = choose_priors(preset, stated, design, family, names, conventions)
+        self._parts = Parts(design, family, names, chosen, collinear=bool(columns.aliased.any()))
         _require_proper(self._parts)
         separated = identification.separated_columns(
             family.sides(design.rows.fixed), len(design.fixed_labels)
         )
         self._cautions = identification.cautions(design, columns.aliased, separated)
+        self._cautions += chosen.bases.cautions
         self._specification = {
             "formula": formula,
             "exposure": exposure,
@@ -125,6 +129,7 @@ class PRIMM(MixedModel[PRIMMFit]):
         exposure = self._specification["exposure"] or "1 for each unit"
         facts = {
             "Units": design.describe_rows(),
+            **design.time_units(),
             "Events": f"{counts.sum():,.0f}",
             "Exposure": f"{exposure}, {self.exposure.sum():,.6g} in all",
             **{f"Levels of {term.group}": f"{len(term.levels):,}" for term in design.groups},
@@ -148,7 +153,9 @@ def _design(formula: str, data: Any, exposure: Any, extra: list[str], missing: s
     if not isinstance(exposure, str) or not isinstance(formula, str):
         raise InputError("formula must be text, and exposure the name of a column.")
     column = select_columns(data, [exposure])[exposure]
-    if column.dtype.kind in "iuf" and (bad := (column <= 0).to_numpy(bool, na_value=False)).any():
+    if column.dtype.kind == "M":
+        raise InputError(f"The exposure {exposure} holds dates. Give the time between two dates.")
+    if column.dtype.kind in "iufm" and (bad := as_numbers(column) <= 0).any():
         rows = describe_rows(column.index, bad)
         if bad.sum() > 1:
             rows += f" (rows {listing([str(label) for label in column.index[bad]])})"

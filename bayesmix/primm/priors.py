@@ -6,9 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayesmix.data.design import Design
-from bayesmix.data.identification import Columns, examine_columns
+from bayesmix.data.identification import examine_columns
 from bayesmix.data.priors import Prior
 from bayesmix.errors import InputError
+from bayesmix.mixed.centring import centred_columns, centred_design, choose_bases
 from bayesmix.mixed.family import Family
 from bayesmix.mixed.naming import Names
 from bayesmix.mixed.priors import WISHART, Priors, concentration_of, default_prior, effect_units
@@ -52,18 +53,21 @@ def choose_priors(
     design: Design,
     family: Family,
     names: Names,
-    columns: Columns,
+    conventions: int,
 ) -> Priors:
     lookup, published = Stated(stated, names.parameters), preset == "published"
+    bases = choose_bases(design, names, lookup, not published, conventions > 1 and not published)
+    columns = examine_columns(
+        centred_columns(design) if conventions > 1 else design.rows.fixed,
+        any_origin=conventions > 1,
+    )
     exposure = np.exp(design.rows.offset)
     log_rate = math.log(max(family.values.sum(), 0.5) / exposure.sum())
-    labels, centre, beta = names.parameters.get("beta", []), np.zeros(len(columns.spread)), []
+    labels, beta = names.parameters.get("beta", []), []
     reach = _WIDTH if design.has_intercept else math.hypot(_WIDTH, 2 * log_rate)
     for j, (label, spread) in enumerate(zip(labels, columns.spread, strict=True)):
         if j == 0 and design.has_intercept:
             prior = lookup.find("Intercept")
-            if prior is None and not published:
-                centre[1:] = design.rows.fixed[:, 1:].mean(axis=0)
             default = Prior("Normal", (log_rate, _WIDTH))
         else:
             prior = lookup.find(f"`{label}`" if label in CLASSES else label, "beta")
@@ -71,7 +75,9 @@ def choose_priors(
         beta.append(prior or (Prior("Flat") if published else default))
 
     sd = []
-    for term, rows in zip(names.terms, design.rows.groups, strict=True):
+    for term, rows in zip(
+        names.terms, centred_design(design, bases.fixed, bases.terms).rows.groups, strict=True
+    ):
         degrees = len(term.sds) + 1.0 if term.pairs else 2.0
         for label, unit in zip(term.sds, effect_units(rows), strict=True):
             default = Prior(WISHART, (degrees, 1.0 if published else float(f"{unit**2:.3g}")))
@@ -92,7 +98,7 @@ def choose_priors(
     concentration = [concentration_of(lookup, term) for term in names.terms]
     lookup.check_all_used(family.name)
     priors = Priors(
-        beta, None, centre, sd, concentration, own, {of_tau.beta: [], of_tau.sd: spreads}
+        beta, None, bases, sd, concentration, own, {of_tau.beta: [], of_tau.sd: spreads}
     )
     priors.joint(names.terms)
     return priors

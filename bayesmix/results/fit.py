@@ -43,6 +43,9 @@ class Fit(EffectMethods):
         The model that was fitted, with its data.
     """
 
+    _derived: list[Hashable] | None
+    """What `idata` has added to the posterior, once it has been asked for."""
+
     def __init__(self, model: Model, idata: xr.DataTree) -> None:
         self.model = model
         self.idata = idata
@@ -60,7 +63,7 @@ class Fit(EffectMethods):
     @idata.setter
     def idata(self, tree: xr.DataTree) -> None:
         self._tree = tree
-        self._derived: list[Hashable] | None = None
+        self._derived = None
 
     @property
     def _stored(self) -> xr.DataTree:
@@ -100,8 +103,6 @@ class Fit(EffectMethods):
         }
         groups["posterior"] = hand_off.with_free_variables(self.model, draws)
         groups["sample_stats"] = groups["sample_stats"].sel(draw=draws["draw"])
-        observed = groups["observed_data"]
-        groups["observed_data"] = observed.assign_coords(row=np.arange(observed.sizes["row"]))
         groups |= hand_off.further_groups(self.model, draws, rng, log_likelihood, predictive, prior)
         return for_arviz(groups, self._tree.attrs)
 

@@ -98,7 +98,9 @@ def _read_checkpoint(
         arguments = model.specification() | {"conventions": conventions}
         with collecting_warnings():
             model = cast(Any, type(model))(data=model.data, **arguments)
-        warn(f"The checkpoint {path} has the defaults of conventions={conventions}, and keeps them.")
+        warn(
+            f"The checkpoint {path} has the defaults of conventions={conventions}, and keeps them."
+        )
     differences = stored.differences(model)
     differences += [
         f"{name}={saved.get(name)!r}, not {value!r}"

@@ -67,13 +67,21 @@ def further_groups(
     predictive: bool,
     prior: bool,
 ) -> dict[str, xr.Dataset]:
-    """The groups that ArviZ's checks need. Rows are numbered by position, as in `model.pymc`."""
-    by_row = {}
+    """The groups that ArviZ's checks need. As in PyMC, rows and categories count from 0."""
+    observed = model.observed()
+
+    def as_in_pymc(response: xr.DataArray) -> xr.DataArray:
+        if observed.kind != "ordinal":
+            return response
+        return response.copy(data=np.searchsorted(observed.scores, response.values))
+
+    response = xr.DataArray(observed.values, dims="row", name=prediction.RESPONSE)
+    by_row = {"observed_data": as_in_pymc(response.assign_attrs(long_name=observed.name))}
     if log_likelihood:
         by_row["log_likelihood"] = prediction.pointwise_log_likelihood(model, draws)
     if predictive:
         simulated = prediction.simulate_responses(model, draws, None, "include", rng)
-        by_row["posterior_predictive"] = simulated
+        by_row["posterior_predictive"] = as_in_pymc(simulated)
     groups = {}
     if prior:
         groups["prior"] = model.sample_prior(min(count_draws(draws), 1000), rng)
@@ -100,7 +108,7 @@ def read_draws(model: Model, result: Any) -> Sampled:
             f"group, and not this {type(result).__name__}."
         )
     posterior = _completed(model.pymc, tree["posterior"].to_dataset())
-    _require_same_response(model.pymc, tree)
+    _require_same_response(model, tree)
     statistics = tree["sample_stats"].to_dataset() if "sample_stats" in tree else xr.Dataset()
     facts = tree.attrs | statistics.attrs | tree["posterior"].attrs
     numbers = {name: np.arange(posterior.sizes[name]) for name in ("chain", "draw")}
@@ -150,10 +158,14 @@ def _completed(built: "pm.Model", posterior: xr.Dataset) -> xr.Dataset:
     return posterior
 
 
-def _require_same_response(built: "pm.Model", tree: xr.DataTree) -> None:
-    if "observed_data" not in tree or prediction.RESPONSE not in tree["observed_data"]:
+def _require_same_response(model: Model, tree: xr.DataTree) -> None:
+    observed = tree.children.get("observed_data")
+    if observed is None or prediction.RESPONSE not in observed:
         return
-    theirs = tree["observed_data"][prediction.RESPONSE].values
-    ours = np.asarray(built.rvs_to_values[built[prediction.RESPONSE]].eval())
-    if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=1e-6, atol=0):
+    theirs, built = observed.to_dataset()[prediction.RESPONSE].values, model.pymc
+    in_pymc = np.asarray(built.rvs_to_values[built[prediction.RESPONSE]].eval())
+    if not any(
+        theirs.shape == ours.shape and np.allclose(theirs, ours, rtol=1e-6, atol=0)
+        for ours in (in_pymc, model.observed().values)
+    ):
         raise InputError("These draws were made from another response than this model's.")

@@ -33,6 +33,7 @@ def expected_responses(
 ) -> pd.DataFrame:
     """Summarise the posterior of each row's expected response."""
     check_probability(prob)
+    new = getattr(model, "rows_to_predict", None) if new is None else new
     predictive = _predictive(model, draws, new, effects, rng)
     values = np.empty((len(predictive.index), len(INTERVAL_COLUMNS)))
     for rows in blocks(len(values), count_draws(draws), "Predicting", progress):

@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmix.arrays import Floats, Integers
+from bayesmix.data.design import Design
 from bayesmix.errors import InputError
 from bayesmix.steps.options import SamplingOptions
 from bayesmix.steps.sampled import Sampled
@@ -143,6 +144,10 @@ class Model(Protocol):
         """`data` without the dropped rows."""
 
     @property
+    def designs(self) -> Sequence[Design]:
+        """Every formula of the model, evaluated; the one with the response comes first."""
+
+    @property
     def ratios(self) -> Mapping[str, str]:
         """From each label that is the logarithm of a ratio to its kind, such as "odds ratio"."""
 
@@ -213,3 +218,10 @@ def as_model(given: Any) -> Model:
     if not hasattr(model, "with_data"):
         raise InputError(f"Pass a model, such as bmx.GLMM(...), not a {type(given).__name__}.")
     return cast(Model, model)
+
+
+def read_conventions(conventions: object) -> int:
+    """The edition of the defaults that a model follows: 1 for fits of format 1, and now 2."""
+    if isinstance(conventions, bool) or conventions not in (1, 2):
+        raise InputError(f"conventions must be 1 or 2, not {conventions!r}.")
+    return 1 if conventions == 1 else 2

@@ -14,11 +14,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmix.data.format_1 import table_from_format_1
 from bayesmix.errors import InputError
 from bayesmix.results.files import PatientFile, replacing, writable_path
 from bayesmix.results.prediction import RESPONSE
 from bayesmix.results.protocol import Model
-from bayesmix.results.table_codec import decode_table, encode_table
+from bayesmix.results.table_codec import decode_table, encode_table, same_table
 
 FORMAT_VERSION = 2
 _VERSION = "bayesmix_format"
@@ -46,7 +47,7 @@ class StoredFit:
         found = [f"another {name}=" for name in names if name != "fingerprint"]
         if names == ["fingerprint"] and not self.has_functions_of(model):
             found.append("other Python functions")
-        if not self.data.reset_index(drop=True).equals(model.data.reset_index(drop=True)):
+        if not same_table(self.data, model.data):
             found.append("other data")
         return found or ([] if self.matches(model) else ["other labels"])
 
@@ -149,7 +150,9 @@ def _read(source: Path) -> StoredFit:
     stored = groups.pop(f"/{_MODEL}")
     attributes = groups["/"].attrs
     specification = dict(json.loads(stored.attrs["specification"]))
+    data = decode_table(stored)
     if attributes.pop(_VERSION) == 1:
+        data = table_from_format_1(data, specification)
         specification["conventions"] = 1
     missing = [name for name in _FIT_ATTRIBUTES if name not in attributes]
     missing += [name for name in ("posterior", "observed_data") if f"/{name}" not in groups]
@@ -158,7 +161,7 @@ def _read(source: Path) -> StoredFit:
     return StoredFit(
         kind=str(stored.attrs["kind"]),
         specification=specification,
-        data=decode_table(stored),
+        data=data,
         labels=json.loads(stored.attrs["labels"]),
         idata=xr.DataTree.from_dict(groups),
     )

@@ -32,8 +32,9 @@ class Coding(Protocol):
 class CompiledTransition:
     """The kernel and warm-up of `fit`, except that each chain tunes alone."""
 
-    def __init__(self, coding: Coding) -> None:
-        self._coding = coding
+    def __init__(self, coding: Coding, default: Point) -> None:
+        """`default` is where PyMC starts a chain when the user gives no initial values."""
+        self._coding, self._default = coding, default
         self._target = Target(coding.latent)
         self._first_guide = laplace_approximation(self._target)
         self.reset()
@@ -48,19 +49,28 @@ class CompiledTransition:
     def step(
         self, point: Point, tune: bool, rng: np.random.Generator
     ) -> tuple[Point, dict[str, float]]:
-        chain, target = self._chain, self._target
+        chain = self._chain
         chain.rng = rng
         if tune and not (self._window or self._windows_done):
-            # PyMC's initial point can be thousands of posterior SDs from the mode.
-            chain.scatter()
+            self._start(point)
         elif not self._last or not all(np.array_equal(point[k], v) for k, v in self._last.items()):
-            coefficients, free, effects = self._coding.from_point(point)
-            flat = np.concatenate([np.empty(0), *(part.ravel() for part in effects)])
-            chain.set_state(free, target.unknowns(flat, coefficients))
+            self._move_to(point)
         draw = self._tune() if tune else chain.advance(1)
         self._last = self.current_point()
         statistics = dict(zip(STATISTICS, draw[0, :N_STATISTICS].tolist(), strict=True))
         return point | {name: value.copy() for name, value in self._last.items()}, statistics
+
+    def _start(self, point: Point) -> None:
+        """Keep the user's initial values. PyMC's own can be thousands of SDs from the mode."""
+        self._chain.scatter()
+        given = {k: point[k] for k, v in self._default.items() if not np.array_equal(point[k], v)}
+        if given:
+            self._move_to(self.current_point() | given)
+
+    def _move_to(self, point: Point) -> None:
+        coefficients, free, effects = self._coding.from_point(point)
+        flat = np.concatenate([np.empty(0), *(part.ravel() for part in effects)])
+        self._chain.set_state(free, self._target.unknowns(flat, coefficients))
 
     def current_point(self) -> Point:
         """Where the chain stands, as the values of PyMC's variables."""
@@ -108,7 +118,7 @@ class CompiledTransition:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The target holds addresses of compiled code, which mean nothing in another process.
-        return CompiledTransition, (self._coding,), self.get_state()
+        return CompiledTransition, (self._coding, self._default), self.get_state()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.set_state(state)

@@ -14,6 +14,7 @@ from bayesmix.errors import InputError
 from bayesmix.kernels.classical import equations as kernels
 from bayesmix.kernels.layout import locate, n_values
 from bayesmix.mixed.compiled import effect_terms
+from bayesmix.mixed.estimability import redundant_columns
 from bayesmix.mixed.structure import Parts
 from bayesmix.steps.arrangement import number_effects, plan_effects
 from bayesmix.steps.latent import UnsupportedError
@@ -27,13 +28,17 @@ class Equations:
     def __init__(self, parts: Parts) -> None:
         rows, terms = parts.design.rows, effect_terms(parts)
         effects, owner = number_effects(terms, len(rows.offset))
+        kept = ~redundant_columns(rows.fixed)
         first, second, source, factor = precision_entries(terms)
-        self.n_effects, self.n_fixed, self.offset = len(owner), rows.fixed.shape[1], rows.offset
+        self.n_effects, self.n_fixed, self.offset = len(owner), int(kept.sum()), rows.offset
         try:
             self.layout, position = plan_effects(effects, owner, (first, second), self.n_fixed)
         except UnsupportedError as reason:
             raise InputError(f"This model is too large to estimate, because {reason}.") from None
-        self.basis = orthogonal_basis(rows.fixed)
+        self.basis = np.zeros((len(kept), self.n_fixed))
+        """From the rotated coefficients to all the design's, which are zero where redundant."""
+        self.basis[kept] = orthogonal_basis(rows.fixed[:, kept])
+        self.log_volume = float(np.linalg.slogdet(self.basis[kept])[1])
         effect, size = position[effects], self.n_effects + self.n_fixed
         pair = np.column_stack(np.triu_indices(len(effect))).astype(np.int64)
         places = [locate(self.layout, effect[a], effect[b]) for a, b in pair]

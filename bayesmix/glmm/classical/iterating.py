@@ -1,6 +1,7 @@
 """The loop of the EM-like and linearised methods: linearise, solve, update the variances."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -31,9 +32,17 @@ class Iteration:
     tolerance: float
     accelerate: bool
 
+    @cached_property
+    def _guess(self) -> Floats:
+        """Predictors are measured from this, so that a far origin does not pass for divergence."""
+        return self.family.likelihood().guess
+
     def _linear(self, state: Floats) -> tuple[Linear, Floats, Floats]:
         size = self.variances.residual.stop
-        theta, predictors = state[:size], self.family.scale * state[size:].reshape(2, -1)
+        theta, predictors = (
+            state[:size],
+            self._guess + self.family.scale * state[size:].reshape(2, -1),
+        )
         loading = self.variances.loading(theta)
         now = Expansion(
             self.family, self.equations, self.response, predictors[0], predictors[1], loading
@@ -54,13 +63,13 @@ class Iteration:
             change = np.clip(change, *(_LARGEST_STEP * self.family.scale * np.array([-1, 1])))
             if self.family.needs_positive_predictor:
                 change = np.maximum(change, -0.9 * before)
-        return np.concatenate([self.update(solved), (before + change).ravel() / self.family.scale])
+        moved = (before + change - self._guess) / self.family.scale
+        return np.concatenate([self.update(solved), moved.ravel()])
 
     def run(self, theta: Floats | None = None) -> tuple[Linear, Outcome]:
         """Start from the ordinary GLM. Return the last linear model, and the theta reached."""
-        guess = np.tile(self.family.likelihood().guess, 2) / self.family.scale
         start = self.variances.start() if theta is None else theta
-        state = np.concatenate([0 * start, guess])
+        state = np.concatenate([0 * start, np.zeros(2 * len(self.response))])
         if self.family.links != ("identity",):
             plain = replace(self, linearise=schall, update=lambda solved: solved.theta)
             with np.errstate(all="ignore"):

@@ -72,9 +72,7 @@ class Solved:
         scale = self.squares / model.degrees if profiled else 1.0
         deviance = model.degrees * math.log(2 * math.pi * scale) + self.squares / scale
         deviance += self.factor.log_determinant - equations.prior.log_determinant
-        deviance -= (
-            np.log(self.weight).sum() + 2 * model.reml * np.linalg.slogdet(equations.basis)[1]
-        )
+        deviance -= np.log(self.weight).sum() + 2 * model.reml * equations.log_volume
         variance, with_effects = self.leverage
         effects = self.effects[equations.pattern.effect]
         by_loading = self.weight * (self.error * effects / scale - with_effects)

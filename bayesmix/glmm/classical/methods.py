@@ -18,8 +18,11 @@ from bayesmix.glmm.classical.laplace import Laplace
 from bayesmix.glmm.classical.linear import Linear, profiled_fit
 from bayesmix.glmm.classical.solution import Solution, to_estimate
 from bayesmix.glmm.classical.variances import Variances
+from bayesmix.mixed.centring import choose_bases
+from bayesmix.mixed.estimability import empty_cell_columns
 from bayesmix.mixed.estimate import MixedEstimate
-from bayesmix.mixed.structure import Parts
+from bayesmix.mixed.stated import Stated
+from bayesmix.mixed.structure import Parts, centred_parts
 from bayesmix.results.draws import generator
 from bayesmix.steps.options import positive_number, require_count
 
@@ -223,14 +226,9 @@ def applicable(request: Request) -> list[str]:
     return [name for name in _METHODS if _unmet(name, request) is None]
 
 
-def _separation(parts: Parts) -> list[str]:
-    """Refuse collinear columns; return the labels of those with separation."""
-    fixed, labels = parts.design.rows.fixed, np.array(parts.design.fixed_labels)
-    if (aliased := identification.examine_columns(fixed).aliased).any():
-        raise InputError(
-            f"The columns for {listing(labels[aliased].tolist())} are collinear or empty, so they "
-            "have no classical estimate. Remove one, or use fit()."
-        )
+def _separation(parts: Parts, kept: np.ndarray) -> list[str]:
+    """The labels of the columns with separation."""
+    fixed, labels = parts.design.rows.fixed[:, kept], np.array(parts.design.fixed_labels)[kept]
     if len(fixed) <= len(labels):
         raise InputError(f"{len(fixed)} rows are too few to estimate {len(labels)} coefficients.")
     separated = identification.separated_columns(parts.family.sides(fixed), len(labels))
@@ -239,6 +237,9 @@ def _separation(parts: Parts) -> list[str]:
 
 def estimate(model: "GLMM", method: str | None, request: Request) -> MixedEstimate:
     parts = request.parts
+    # Centred whatever the priors, since a far origin makes every correlation all but -1.
+    bases = choose_bases(parts.design, parts.names, Stated({}, {}), True, True)
+    request = replace(request, parts=centred_parts(parts, bases))
     if any(names.strata for names in parts.names.submodels):
         raise InputError(
             'Strata pooled by (1 | ...) need fit(). To estimate them, free them: "~ C(...)".'
@@ -257,8 +258,10 @@ def estimate(model: "GLMM", method: str | None, request: Request) -> MixedEstima
         hint = "" if name in _METHODS else suggestion(name, _METHODS)
         choices = ", ".join(applicable(request)) or "none; use fit()"
         raise InputError(f"{problem}{hint} The methods that apply to this model are: {choices}.")
-    separated = _separation(parts)
+    redundant, cautions = empty_cell_columns(parts.design)
+    separated = _separation(parts, ~redundant)
     solution = _METHODS[name][0](request)
+    solution = replace(solution, cautions=[*cautions, *bases.cautions, *solution.cautions])
     if separated:
         caution = (
             f"There is separation in {listing(separated)}: some outcomes are predicted perfectly, "

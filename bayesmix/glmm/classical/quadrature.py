@@ -66,7 +66,8 @@ def refined(laplace: Laplace, refinement: Refinement, point: Floats) -> float:
 def _objective(laplace: Laplace, refinement: Refinement, start: Solution) -> Objective:
     """With a gradient by central differences, in steps that follow the standard errors."""
     errors = np.sqrt(np.abs(np.nan_to_num(np.diag(start.covariance))))
-    steps = np.diag(1e-3 * np.clip(errors, 0.01, 1.0))
+    units = np.where(np.arange(len(errors)) < start.equations.n_fixed, laplace.rows.family.scale, 1)
+    steps = np.diag(1e-3 * np.clip(errors, 0.01 * units, units))
 
     def objective(point: Floats) -> tuple[float, Floats]:
         value = partial(refined, laplace, refinement)

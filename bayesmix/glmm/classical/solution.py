@@ -11,6 +11,7 @@ from bayesmix.data.frames import listing
 from bayesmix.glmm.classical.equations import Equations
 from bayesmix.glmm.classical.variances import Reported, Variances
 from bayesmix.mixed.estimate import MixedEstimate
+from bayesmix.mixed.structure import Parts
 from bayesmix.results.estimate import Quantity
 
 if TYPE_CHECKING:
@@ -57,6 +58,19 @@ class Solution:
         return found
 
 
+def _uncentred(parts: Parts, centred: Reported) -> Reported:
+    labels = dict.fromkeys(["beta", "sd", "cor"], list[str]()) | parts.names.parameters
+    named = {
+        name: np.array([centred[x][0] if x in centred else 1.0 for x in own])
+        for name, own in labels.items()
+    }
+    named = parts.reported(named, [])[0]
+    values = {
+        x: value for name in labels for x, value in zip(labels[name], named[name], strict=True)
+    }
+    return {x: (values.get(x, value), scale) for x, (value, scale) in centred.items()}
+
+
 def _boundary_labels(solution: Solution, reported: Reported) -> list[str]:
     """SDs that are nil beside their natural unit, and correlations of plus or minus one."""
     variances, found = solution.variances, []
@@ -77,19 +91,26 @@ def _boundary_labels(solution: Solution, reported: Reported) -> list[str]:
 
 def to_estimate(model: "GLMM", method: str, solution: Solution) -> MixedEstimate:
     """Standard errors follow by the delta method."""
-    point, reported = solution.point, solution.reported(solution.point)
+    point, parts, equations = solution.point, solution.variances.parts, solution.equations
+    reported = _uncentred(parts, centred := solution.reported(point))
 
     def values(at: Floats) -> Floats:
-        return np.array([value for value, _ in solution.reported(at).values()])
+        return np.array([value for value, _ in _uncentred(parts, solution.reported(at)).values()])
 
     with np.errstate(all="ignore"):
-        steps = 1e-6 * np.eye(len(point))
-        slopes = np.array([values(point + step) - values(point - step) for step in steps]) / 2e-6
+        # What is reported is linear in the coefficients, whose size follows the response's unit.
+        sizes = np.full(len(point), 1e-6)
+        sizes[: equations.n_fixed] = parts.family.scale + np.abs(point[: equations.n_fixed])
+        slopes = np.array([values(point + x) - values(point - x) for x in np.diag(sizes)])
+        slopes /= 2 * sizes[:, None]
         known = np.isfinite(np.diag(solution.covariance))
         covariance = np.where(np.outer(known, known), solution.covariance, 0.0)
         errors = np.sqrt(np.einsum("iq,ij,jq->q", slopes, covariance, slopes))
     errors[(slopes[~known] != 0).any(axis=0)] = np.nan
-    boundary = _boundary_labels(solution, reported)
+    boundary = _boundary_labels(solution, centred)
+    labels, basis = parts.names.parameters.get("beta", []), parts.shown_columns(equations.basis.T).T
+    left_out = {x for x, row in zip(labels, basis, strict=True) if not row.any()}
+    reported |= dict.fromkeys([x for x in labels if x in left_out], (np.nan, "identity"))
     cautions = [*solution.cautions]
     if boundary:
         cautions.append(
@@ -105,14 +126,17 @@ def to_estimate(model: "GLMM", method: str, solution: Solution) -> MixedEstimate
             "the other strata. predict() and group_effects() ignore that sign."
         )
     quantities = [
-        Quantity(label, float(value), np.nan if label in boundary else float(error), scale)
+        Quantity(
+            label, float(value), np.nan if label in {*boundary, *left_out} else float(error), scale
+        )
         for (label, (value, scale)), error in zip(reported.items(), errors, strict=True)
     ]
-    equations, theta = solution.equations, solution.split(point)[1]
+    theta = solution.split(point)[1]
     named, effects = solution.variances.named(
         theta, [solution.effects[at] for at in equations.positions]
     )
     named |= solution._named(point) | {"shape": np.array(reported.get("shape", (1.0,))[0])}
+    named, effects = parts.reported(named, effects)
     return MixedEstimate(
         model=model,
         method=method,
