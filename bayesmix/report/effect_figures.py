@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
+from bayesmix.data.columns import as_numbers
 from bayesmix.errors import InputError
 from bayesmix.report import canvas
 from bayesmix.report.canvas import MODEL, RULE
@@ -70,7 +70,7 @@ def _durations_in_days(table: pd.DataFrame) -> pd.DataFrame:
     keys = table.index.to_frame()
     if (first := keys.iloc[:, 0]).dtype.kind != "m":
         return table
-    days = (first / pd.Timedelta(days=1)).rename(f"{first.name} (days)")
+    days = pd.Index(as_numbers(first), name=f"{first.name} (days)")
     return table.set_index([days, *(keys[name] for name in keys.columns[1:])])
 
 
@@ -103,7 +103,7 @@ def _grid(table: pd.DataFrame) -> Figure:
         axes.set_xticks(range(len(levels)), [canvas.shorten(str(level), 14) for level in levels])
         axes.set_xlim(-0.5, len(levels) - 0.5)
     elif first.dtype.kind == "M":
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+        axes.tick_params("x", labelrotation=30)
     axes.set_xlabel(canvas.shorten(str(table.index.names[0]), 52))
     axes.set_ylabel(f"{canvas.shorten(table.attrs['response'], 34)}\n{_interval_note(table)}")
     if others:

@@ -193,3 +193,12 @@ def test_r_columns_that_hold_matrices_are_spread_out():
 
 def test_a_workspace_may_also_hold_functions_models_and_environments():
     assert cells(read_table(R_FILES / "workspace.RData").age) == [40, 50, None, 60]
+
+
+def test_a_workspace_may_hold_compiled_code_of_r_itself(tmp_path):
+    script = (
+        "m <- glm(c(1, 3, 2) ~ 1, poisson); k <- setRefClass('K', list(x = 'numeric'))$new(x = 1);"
+        "d <- data.frame(x = c(2.5, 4)); save(m, k, sd, d, file = 'all.RData')"
+    )
+    subprocess.run(["Rscript", "-e", script], cwd=tmp_path, check=True)
+    assert read_table(tmp_path / "all.RData").x.tolist() == [2.5, 4]

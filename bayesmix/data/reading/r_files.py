@@ -25,8 +25,10 @@ RObject = Any
 def read_r(path: Path, name: str | None, encoding: str | None) -> pd.DataFrame:
     """The data frame in an .rds file, or the named or only one in an .RData file or a list."""
     rdata = import_extra("rdata", "stats")
+    from bayesmix.data.reading.r_parser import parse_file
+
     with warnings.catch_warnings(action="ignore"):
-        parsed = rdata.parser.parse_file(path, altrep_constructor_dict=_expanders(rdata))
+        parsed = parse_file(path)
     converter = rdata.conversion.SimpleConverter(
         {}, default_encoding=encoding or parsed.extra.encoding or "utf-8"
     )
@@ -41,25 +43,6 @@ def read_r(path: Path, name: str | None, encoding: str | None) -> pd.DataFrame:
     if (len(frames) > 1 or name is not None) and name not in frames:
         raise InputError(f"it holds the data frames {listing(list(frames))}. Give one as sheet.")
     return tree.frame(frames[name or next(iter(frames))])
-
-
-def _expanders(rdata: Any) -> dict[bytes, Any]:
-    """For R's compact vectors. `rdata` cuts 9:1 short, and loses the NA in as.character(x)."""
-    usual = rdata.parser.DEFAULT_ALTREP_MAP
-
-    def sequence(state: RObject) -> tuple[Any, Any]:
-        count, start, step = map(int, state.value)
-        return usual[b"compact_intseq"](state)[0], start + step * np.arange(count)
-
-    def numbers_as_text(state: RObject) -> tuple[Any, Any]:
-        numbers, style = state.value
-        plain = np.ma.filled(numbers.value.astype(float), np.nan)
-        info, texts = usual[b"deferred_string"](
-            replace(state, value=(replace(numbers, value=plain), style))
-        )
-        return info, [replace(x, value=None) if x.value == b"nan" else x for x in texts]
-
-    return {**usual, b"compact_intseq": sequence, b"deferred_string": numbers_as_text}
 
 
 class _Tree:

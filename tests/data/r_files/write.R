@@ -44,4 +44,9 @@ compiled <- compiler::cmpfun(function(x) sum(x) + half(x))
 line <- lm(time ~ age, plain)
 place <- new.env()
 place$self <- place
-save(half, compiled, line, plain, place, sum, file = "workspace.RData")
+closure <- (function(x, ...) function() x)(1 + 2, 3)
+bytes <- as.raw(1:3)
+package <- as.environment("package:stats")
+for (i in 1:1200) assign(paste0("n", i), 0)
+save(list = c("half", "compiled", "line", "place", "sum", "closure", "bytes", "package",
+              paste0("n", 1:1200), "plain"), file = "workspace.RData", compress = "xz")
