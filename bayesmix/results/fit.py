@@ -102,7 +102,7 @@ class Fit(EffectMethods):
             if name not in (THINNED, STATE)
         }
         groups["posterior"] = hand_off.with_free_variables(self.model, draws)
-        groups["sample_stats"] = groups["sample_stats"].sel(draw=draws["draw"])
+        groups["sample_stats"] = _numbered_like(groups["sample_stats"], draws)
         groups |= hand_off.further_groups(self.model, draws, rng, log_likelihood, predictive, prior)
         return for_arviz(groups, self._tree.attrs)
 
@@ -303,6 +303,10 @@ class Fit(EffectMethods):
             priors={},
             cautions=[*model.cautions, *self.notes, *diagnostics.problems()],
         )
+
+
+def _numbered_like(statistics: xr.Dataset, draws: xr.Dataset) -> xr.Dataset:
+    return statistics.sel(draw=draws["draw"]) if "draw" in statistics.dims else statistics
 
 
 SomeFit = TypeVar("SomeFit", bound=Fit)

@@ -59,7 +59,7 @@ class Solution:
 
 
 def _uncentred(parts: Parts, centred: Reported) -> Reported:
-    labels = dict.fromkeys(["beta", "sd", "cor"], list[str]()) | parts.names.parameters
+    labels = {name: list[str]() for name in ("beta", "sd", "cor")} | parts.names.parameters
     named = {
         name: np.array([centred[x][0] if x in centred else 1.0 for x in own])
         for name, own in labels.items()
