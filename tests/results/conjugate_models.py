@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import special, stats
 
 from bayesmix import ConvergenceWarning, InputError
+from bayesmix.data.design import build_design
 from bayesmix.results.fit import Fit
 from bayesmix.results.fitting import finish_fit
 from bayesmix.results.protocol import Description, EffectVariable, Observed
@@ -31,6 +32,10 @@ class GroupMeans:
         self.effect_variables = [
             EffectVariable("g", "means", list(self.factor.categories), ["Intercept"])
         ]
+
+    @property
+    def designs(self):
+        return [build_design("y ~ 1", self.data, extra_columns=["g"])]
 
     def specification(self):
         return {"family": self.family, "name": self.name, "conventions": self.conventions}
