@@ -38,7 +38,7 @@ class Calibration:
         cohort, rows = model._study.cohort, np.sort(model._study.order[:_MOST_ROWS])
         self.n_rows = len(rows)
         self._entry, self._time, self._event = (
-            values[rows] for values in (cohort.entry, cohort.time, cohort.event)
+            values[rows] for values in (cohort.exits.entry, cohort.exits.high, cohort.event)
         )
         # Under delayed entry the first risk sets are tiny, and one event could end a curve.
         entered = np.sort(self._entry)[min(_LEAST_AT_RISK, len(rows) // 4)]

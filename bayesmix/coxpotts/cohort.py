@@ -1,14 +1,20 @@
 """Survival data, checked and put in the units that the priors assume."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesmix.arrays import Floats
+from bayesmix.coxpotts.exits import Exits, exact_exits, spread_exits
+from bayesmix.coxpotts.grouped import fit_grouped
+from bayesmix.coxpotts.rounding import EXACT, RecordedTimes, Rounding
+from bayesmix.coxpotts.scaling import Scaling
 from bayesmix.data import identification
 from bayesmix.data.design import Design
 from bayesmix.data.responses import read_follow_up
@@ -19,6 +25,20 @@ from bayesmix.kernels.survival.hazards import LOG_ZERO, Episodes
 MOST_INTERVALS = 20
 MOST_COEFFICIENTS = 200
 _HAZARDS = ("weibull", "exponential")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The arguments of `CoxPotts` that say how its data are read."""
+
+    intervals: Any = 1
+    hazard: str = "weibull"
+    event: Any = None
+    rounding: Any = None
+    resolution: Any = None
+    priors: Collection[str] = ()
+    """The keys of the stated priors."""
+    conventions: int = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +53,10 @@ class Cohort:
     """How the event column was read, in words."""
     cuts: Floats
     weibull: bool
+    rounding: Rounding
+    exits: Exits
+    """What the likelihood makes of `entry` and `time`, which are as recorded."""
+    scaling: Scaling
 
     @property
     def labels(self) -> Sequence[str]:
@@ -55,36 +79,42 @@ class Cohort:
     @cached_property
     def unit(self) -> float:
         """The mean exit time. Measured in it, the rate barely depends on the shape."""
-        return float(self.time.mean())
+        return float(self.exits.mean.mean())
 
-    @cached_property
+    @property
     def centre(self) -> Floats:
-        return np.asarray(self.design.rows.fixed[:, 1:].mean(axis=0))
+        return np.asarray(self.scaling.centre[1:])
+
+    @property
+    def spread(self) -> Floats:
+        return np.asarray(self.scaling.spread[1:])
 
     @cached_property
-    def spread(self) -> Floats:
-        return np.asarray(self.design.rows.fixed[:, 1:].std(axis=0))
+    def to_units(self) -> Floats:
+        """Standardised coefficients times this are those for one unit of each covariate."""
+        return self.scaling.matrix()[1:, 1:].T
 
     @cached_property
     def log_crude_rate(self) -> float:
         """Added to every offset, so that a log rate of zero gives the observed events."""
         offset = self.design.rows.offset
-        exposure = (self.time - self.entry) / self.unit @ np.exp(offset - offset.max())
+        exposure = (self.exits.mean - self.exits.entry) / self.unit @ np.exp(offset - offset.max())
         return float(np.log(self.event.sum() / exposure) - offset.max())
 
     @cached_property
     def cautions(self) -> list[str]:
-        """Where the prior, and not the data, decides a coefficient."""
-        fixed = self.design.rows.fixed
-        sides = fixed[self.time > 0], 0.5 * self.event[self.time > 0]
+        """Where the prior or a covariate's origin, and not the data, decides a coefficient."""
+        fixed, followed = self.design.rows.fixed, self.exits.high > 0
+        sides = fixed[followed], 0.5 * self.event[followed]
         separated = identification.separated_columns(sides, fixed.shape[1])
         aliased = identification.examine_columns(fixed).aliased
-        return identification.cautions(self.design, aliased, separated)
+        return [*identification.cautions(self.design, aliased, separated), *self.scaling.cautions]
 
     def with_times(self, times: Floats) -> "Cohort":
         """Other event times, censored where follow-up ends. The priors keep their units."""
-        end = self.time.max()
-        other = replace(self, time=np.minimum(times, end), event=(times <= end).astype(float))
+        time = np.minimum(times, self.exits.high.max())
+        event, exits = (times == time).astype(float), exact_exits(self.entry, time)
+        other = replace(self, time=time, event=event, rounding=Rounding(), exits=exits)
         if not other.event.any() or (other.time <= self.entry).any():
             raise InputError("The simulated times have no events, or some too early to record.")
         vars(other).update(unit=self.unit, log_crude_rate=self.log_crude_rate, cautions=[])
@@ -92,24 +122,30 @@ class Cohort:
 
     def standardise(self, rows: Rows) -> tuple[Floats, Floats]:
         """The covariates and offset that a cluster's parameters act on."""
-        return (rows.fixed[:, 1:] - self.centre) / self.spread, rows.offset + self.log_crude_rate
+        return self.scaling.apply(rows.fixed)[:, 1:], rows.offset + self.log_crude_rate
 
     @cached_property
     def episodes(self) -> Episodes:
-        """Each row's follow-up, cut at the intervals."""
+        """Each row's follow-up, cut at the intervals and at the times of a spread event."""
         edges = np.concatenate([[0.0], self.cuts, [np.inf]])
-        start = np.maximum(self.entry, edges[:-1, None])
-        stop = np.minimum(self.time, edges[1:, None])
-        interval, row = np.nonzero(start < stop)
-        start, stop = start[interval, row], stop[interval, row]
+        owner, begin, end, at_risk, leaving = self.exits.stretches()
+        start, stop = np.maximum(begin, edges[:-1, None]), np.minimum(end, edges[1:, None])
+        interval, at = np.nonzero(start < stop)
+        start, stop, row = start[interval, at], stop[interval, at], owner[at]
         log_start = np.log(start / self.unit, out=np.full(len(row), LOG_ZERO), where=start > 0)
-        event = self.event[row] * (stop == self.time[row])
+        event = self.event[row] * leaving[at] * (stop == end[at])
         covariates, offset = self.standardise(self.design.rows)
-        table = np.vstack(
-            [log_start, np.log(stop / self.unit), event, offset[row], covariates[row].T]
-        )
+        offset = offset[row] + np.log(at_risk[at])
+        table = np.vstack([log_start, np.log(stop / self.unit), event, offset, covariates[row].T])
         bounds = np.searchsorted(interval, np.arange(len(edges))).astype(np.int64)
         return Episodes(np.ascontiguousarray(table), row.astype(np.uint32), bounds)
+
+    @cached_property
+    def excess(self) -> float:
+        """The kernels' log-likelihood less the data's, which is a constant."""
+        *_, at_risk, leaving = self.exits.stretches()
+        of_spread = leaving @ np.log(at_risk) - self.exits.entropy.sum()
+        return float(self.event.sum() * np.log(self.unit) + of_spread)
 
     def baseline(self, theta: Floats) -> tuple[Floats, Floats]:
         """Each interval's log rate and log shape, from parameters along the last axis."""
@@ -121,23 +157,42 @@ class Cohort:
     def natural(self, theta: Floats) -> tuple[Floats, Floats, Floats]:
         """The log rates, shapes and coefficients in the data's own units, uncentred."""
         log_rate, log_shape = self.baseline(theta)
-        beta, shape = (
-            theta[..., self.n_baseline : self.n_parameters] / self.spread,
-            np.exp(log_shape),
-        )
+        beta = theta[..., self.n_baseline : self.n_parameters] @ self.to_units
+        shape = np.exp(log_shape)
         shift = self.log_crude_rate - shape * np.log(self.unit) - (beta @ self.centre)[..., None]
         return log_rate + shift, shape, beta
 
 
-def read_cohort(design: Design, intervals: Any, hazard: str) -> Cohort:
+def read_cohort(design: Design, reading: Reading) -> Cohort:
     """Interpret Surv(time, event) or Surv(entry, time, event)."""
-    if hazard not in _HAZARDS:
-        raise InputError(f"hazard must be 'weibull' or 'exponential', not {hazard!r}.")
+    if reading.hazard not in _HAZARDS:
+        raise InputError(f"hazard must be 'weibull' or 'exponential', not {reading.hazard!r}.")
     _check_predictors(design)
-    entry, time, event, code = read_follow_up(design.response)
-    return Cohort(
-        design, entry, time, event, code, _cuts(intervals, time, event), hazard == "weibull"
-    )
+    entry, time, event, code = read_follow_up(design.response, reading.event, keep_zeros=True)
+    first_release, weibull = reading.conventions == 1, reading.hazard == "weibull"
+    # A stated prior is on a coefficient as the user wrote it.
+    apart = design.fixed_labels if first_release or "beta" in reading.priors else reading.priors
+    scaling, recorded = Scaling(design, apart), RecordedTimes(entry, time, event)
+    regressors = scaling.apply(design.rows.fixed)[:, 1:], design.rows.offset
+    direction = EXACT if first_release else reading.rounding
+    rounding = recorded.choose(direction, in_days(reading.resolution), *regressors)
+    if rounding.resolution is None:
+        time = read_follow_up(design.response, reading.event)[1]
+        cuts, exits = _cuts(reading.intervals, time, event, exact=True), exact_exits(entry, time)
+    else:
+        periods = recorded.periods(rounding)
+        cuts = _cuts(reading.intervals, periods.high, event, exact=False)
+        shape, risk, _ = fit_grouped(periods, *regressors)
+        exits = spread_exits(periods, rounding.resolution, cuts, shape if weibull else 1.0, risk)
+    return Cohort(design, entry, time, event, code, cuts, weibull, rounding, exits, scaling)
+
+
+def in_days(times: Any) -> Any:
+    """Durations as days. Anything else is left for the caller to check."""
+    values = np.asarray(times, None if isinstance(times, np.ndarray) else object).ravel()
+    if not (len(values) and all(isinstance(each, timedelta | np.timedelta64) for each in values)):
+        return times
+    return (pd.to_timedelta(values) / pd.Timedelta(days=1)).to_numpy().reshape(np.shape(times))[()]
 
 
 def _check_predictors(design: Design) -> None:
@@ -161,20 +216,22 @@ def _check_predictors(design: Design) -> None:
         )
 
 
-def _cuts(intervals: Any, time: Floats, event: Floats) -> Floats:
+def _cuts(intervals: Any, time: Floats, event: Floats, exact: bool) -> Floats:
     """From a number of intervals, at quantiles of the event times; or from the cuts themselves."""
     wanted = f"intervals must be a number from 1 to {MOST_INTERVALS}, or a list of rising cut times"
     if isinstance(intervals, Integral) and not isinstance(intervals, bool):
         if not 1 <= int(intervals) <= MOST_INTERVALS:
             raise InputError(f"{wanted}, not {intervals}.")
         shares = np.arange(1, int(intervals)) / int(intervals)
-        cuts = np.unique(np.quantile(time[event == 1], shares))
-        cuts = cuts[cuts < time.max()]
+        ends = time[event == 1]
+        # Rounded times are cut where a period ends, and so that every interval has events.
+        cuts = np.unique(np.quantile(ends, shares, method="linear" if exact else "lower"))
+        cuts = cuts[cuts < ends.max()]
         if len(cuts) < len(shares):
             warn(f"Event times are tied, so there are {len(cuts) + 1} intervals, not {intervals}.")
         return cuts
     try:
-        cuts = np.array(intervals, float)
+        cuts = np.array(in_days(intervals), float)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{wanted}, not {intervals!r}.") from None
     if cuts.ndim != 1 or len(cuts) >= MOST_INTERVALS or not (np.diff(cuts, prepend=0) > 0).all():

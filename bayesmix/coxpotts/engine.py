@@ -47,3 +47,9 @@ class Engine(Protocol):
         """The standardised covariates, and any further columns that the parameters act on."""
 
     def pymc(self) -> Any: ...
+
+    def free_variables(self, draws: xr.Dataset) -> xr.Dataset:
+        """See `results.protocol.Model`."""
+
+    def stored_draws(self, posterior: xr.Dataset) -> xr.Dataset:
+        """See `results.protocol.Model`."""

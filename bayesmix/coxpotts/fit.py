@@ -13,6 +13,7 @@ from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.checks.importance import LEAST_DRAWS
 from bayesmix.checks.replicates import spaced_draws
 from bayesmix.coxpotts import profiles
+from bayesmix.coxpotts.cohort import in_days
 from bayesmix.coxpotts.evidence import NO_CLUSTERS, ClusterEvidence, cluster_evidence
 from bayesmix.coxpotts.laws import THETA, Laws, Predictions
 from bayesmix.coxpotts.partition import PointPartition, point_partition
@@ -94,7 +95,7 @@ class CoxPottsFit(Fit):
     def _time_points(self, times: Any) -> "pd.Index[Any]":
         if times is None:
             times = np.linspace(0, self.model.observed().values.max(), 51)[1:]
-        points = np.atleast_1d(np.asarray(times))
+        points = np.atleast_1d(np.asarray(in_days(times)))
         if points.ndim > 1 or points.dtype.kind not in "iuf":
             raise InputError(f"times must be a list of numbers, not {times!r}.")
         if (bad := ~(np.isfinite(points) & (points >= 0))).any():
@@ -153,7 +154,7 @@ class CoxPottsFit(Fit):
         """
         check_effects(effects)
         longest = self.model.observed().values.max()
-        limit = positive_number("horizon", longest if horizon is None else horizon)
+        limit = positive_number("horizon", longest if horizon is None else in_days(horizon))
         table = self._times_table(
             new, lambda laws, rows: laws.restricted(rows, limit), prob, progress
         )

@@ -63,7 +63,7 @@ class Laws:
 
     def since_entry(self, rows: Integers, times: Floats) -> Floats:
         """For fitted rows, survival given that they were alive at entry. It is 1 until then."""
-        laws, entry = self.mixtures(rows), self._cohort.entry[rows, None] / self._cohort.unit
+        laws, entry = self.mixtures(rows), self._cohort.exits.entry[rows, None] / self._cohort.unit
         if entry.any():
             draw, spent = np.arange(len(laws.weight))[:, None, None], np.zeros(laws.weight.shape)
             for j, (low, high) in enumerate(pairwise([*self._starts, np.inf])):
@@ -93,25 +93,43 @@ class Laws:
 
         New rows take their follow-up from these positions in another cohort.
         """
-        cohort, laws = self._cohort, self.mixtures(rows)
-        source, at = outcomes or (cohort, rows)
-        start, stop = (times[at, None] / cohort.unit for times in (source.entry, source.time))
-        draw = np.arange(len(laws.weight))[:, None, None]
+        laws, (source, at) = self.mixtures(rows), outcomes or (self._cohort, rows)
+        exits, died = source.exits, source.event[at, None] == 1
         spent, log_hazard = np.zeros((2, *laws.weight.shape))
-        ends = [*self._starts[1:], np.inf]
+        for times, shares in zip(exits.times[at].T, exits.shares[at].T, strict=True):
+            own = slice(None) if shares.all() else np.flatnonzero(shares)
+            cumulative, at_end = self._hazards(laws, own, exits.entry[at], times)
+            spent[:, own] += shares[own, None] * cumulative
+            log_hazard[:, own] += shares[own, None] * np.where(died[own], at_end, 0.0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            alive = np.log(laws.weight) - spent
+            return logsumexp(alive, axis=2), logsumexp(alive + log_hazard, axis=2) + exits.entropy[
+                at
+            ]
+
+    def dead_by(self, rows: Integers, times: Floats) -> Floats:
+        """For fitted rows, the chance of an event between entry and each one's own time."""
+        laws, entry = self.mixtures(rows), self._cohort.exits.entry[rows]
+        spent = self._hazards(laws, slice(None), entry, times)[0]
+        return np.asarray(np.minimum((laws.weight * -np.expm1(-spent)).sum(axis=2), 1.0))
+
+    def _hazards(
+        self, laws: Mixtures, own: Any, entry: Floats, times: Floats
+    ) -> tuple[Floats, Floats]:
+        """For some of the rows, each cluster's hazard accumulated since entry, and its last log."""
+        unit, risk, cluster = self._cohort.unit, laws.risk[:, own], laws.cluster[:, own]
+        start, stop = entry[own, None] / unit, times[own, None] / unit
+        draw = np.arange(len(risk))[:, None, None]
+        spent, log_hazard = np.zeros((2, *risk.shape))
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            for j, (low, high) in enumerate(zip(self._starts, ends, strict=True)):
-                rate = laws.risk * laws.rate[draw, laws.cluster, j]
-                shape = laws.shape[draw, laws.cluster, j]
+            for j, (low, high) in enumerate(pairwise([*self._starts, np.inf])):
+                rate, shape = risk * laws.rate[draw, cluster, j], laws.shape[draw, cluster, j]
                 first, last = np.clip(start, low, high), np.clip(stop, low, high)
                 begun = first**shape if first.any() else 0.0
                 spent += np.where(first < last, rate * (last**shape - begun), 0.0)
-                ended = (source.event[at, None] == 1) & (low < stop) & (stop <= high)
-                log_hazard += np.where(
-                    ended, np.log(rate * shape / cohort.unit) + (shape - 1) * np.log(stop), 0.0
-                )
-            alive = np.log(laws.weight) - np.nan_to_num(spent, nan=np.inf, posinf=np.inf)
-            return logsumexp(alive, axis=2), logsumexp(alive + log_hazard, axis=2)
+                at_end = np.log(rate * shape / unit) + (shape - 1) * np.log(stop)
+                log_hazard += np.where((low < stop) & (stop <= high), at_end, 0.0)
+        return np.nan_to_num(spent, nan=np.inf, posinf=np.inf), log_hazard
 
     def simulate(self, rows: Integers, entry: Floats, rng: np.random.Generator) -> Floats:
         """Event times, never censored, of rows that are alive at `entry`."""
@@ -165,15 +183,17 @@ class Predictions:
         return self.left_out.restricted(rows, self.horizon, 2.0) - self.mean(rows) ** 2
 
     def simulate(self, rows: Integers, rng: np.random.Generator) -> Floats:
-        entry = self._cohort.entry[rows] if self._fitted else np.zeros(len(rows))
+        entry = self._cohort.exits.entry[rows] if self._fitted else np.zeros(len(rows))
         return self.left_out.simulate(rows, entry, rng)
 
     def log_likelihood(self, rows: Integers) -> Floats:
         return self.left_out.follow_up(rows)[1]
 
     def cdf(self, rows: Integers) -> tuple[Floats, Floats]:
-        ended = -np.expm1(np.minimum(self.left_out.follow_up(rows)[0], 0.0))
-        return ended, np.where(self._cohort.event[rows] == 1, ended, 1.0)
+        low, high = self._cohort.exits.low[rows], self._cohort.exits.high[rows]
+        below = self.left_out.dead_by(rows, low)
+        up_to = self.left_out.dead_by(rows, high) if (low < high).any() else below
+        return below, np.where(self._cohort.event[rows] == 1, up_to, 1.0)
 
     def score(self, rows: Integers, whole: Any, positions: Integers) -> Floats:
         return self.as_new.follow_up(rows, (whole._study.cohort, positions))[1]

@@ -13,6 +13,7 @@ import xarray as xr
 from bayesmix.arrays import Floats, Seed
 from bayesmix.coxpotts.bonds.engine import BondEngine
 from bayesmix.coxpotts.bonds.priors import BondPriors
+from bayesmix.coxpotts.cohort import Reading
 from bayesmix.coxpotts.colours.engine import ColourEngine
 from bayesmix.coxpotts.colours.smooth import Curves
 from bayesmix.coxpotts.engine import Engine
@@ -20,10 +21,13 @@ from bayesmix.coxpotts.fit import CoxPottsFit
 from bayesmix.coxpotts.laws import LABELS, THETA, Laws, Predictions
 from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.study import patients, read_study
+from bayesmix.data.design import Design
+from bayesmix.data.responses import choose_event_code
 from bayesmix.errors import InputError, warn
 from bayesmix.results.display import Displayed
 from bayesmix.results.draws import flat_draws
-from bayesmix.results.fitting import Checkpoint, fit_model
+from bayesmix.results.fitting import Checkpoint, fit_from_draws, fit_model
+from bayesmix.results.hand_off import sealed
 from bayesmix.results.prediction import simulate_responses
 from bayesmix.results.protocol import Description, Effects, EffectVariable, Observed, Section
 from bayesmix.steps.options import SamplingOptions, recorded_seed, require_count
@@ -69,6 +73,12 @@ class CoxPotts(Displayed):
         too, unless `colours=1` is stated.
     priors : dict, optional
     missing : {"raise", "drop"}
+    event : {1, 2}, optional
+        The status of an event. By default 2 if the codes are 1/2, and otherwise 1.
+    rounding : {"up", "down", "nearest", "none"}, optional
+        How times were rounded. By default it is judged from the ties among the events.
+    resolution : float, optional
+        The step to which they were rounded. By default, the usual gap between tied times.
     conventions : int
         Which release's defaults apply. Saved fits record it; leave it alone.
     """
@@ -98,11 +108,18 @@ class CoxPotts(Displayed):
         pseudo_time: float | None = None,
         priors: Mapping[str, str] | None = None,
         missing: str = "raise",
+        event: int | None = None,
+        rounding: str | None = None,
+        resolution: float | None = None,
         conventions: int = 2,
     ) -> None:
         if conventions not in (1, 2):
             raise InputError(f"conventions must be 1 or 2, not {conventions!r}.")
-        self._study = study = read_study(formula, data, intervals, hazard, graph, missing)
+        if not isinstance(priors or {}, Mapping):
+            raise InputError('priors must be a dict, such as {"tau[beta]": "HalfNormal(1)"}.')
+        priors = {str(key): text for key, text in (priors or {}).items()}
+        reading = Reading(intervals, hazard, event, rounding, resolution, priors, conventions)
+        self._study = study = read_study(formula, data, reading, graph, missing)
         if not study.space.terms:
             if (colours or 1) > 1 or partition == "bonds":
                 raise InputError("Clusters need a covariate that varies, in the formula or graph=.")
@@ -114,9 +131,6 @@ class CoxPotts(Displayed):
                 raise InputError('smooth needs partition="colours".')
             Curves(study.cohort, stated.smooth)
         require_count("tuning_seed", tuning_seed, 0)
-        if not isinstance(priors or {}, Mapping):
-            raise InputError('priors must be a dict, such as {"tau[beta]": "HalfNormal(1)"}.')
-        priors = {str(key): text for key, text in (priors or {}).items()}
         self._engine: Engine
         pseudo: dict[str, float] = {}
         if partition == "bonds":
@@ -129,8 +143,7 @@ class CoxPotts(Displayed):
             self._engine = ColourEngine(study, stated, priors, tuning_seed)
         else:
             raise InputError(f"partition must be 'colours' or 'bonds', not {partition!r}.")
-        self._stated = {"intervals": intervals, **asdict(stated)}
-        self._stated |= {"pseudo_weight": pseudo_weight, "pseudo_time": pseudo_time}
+        self._stated = asdict(stated) | {"pseudo_weight": pseudo_weight, "pseudo_time": pseudo_time}
         self._specification = {
             "formula": formula,
             "intervals": study.cohort.cuts.tolist(),
@@ -143,6 +156,15 @@ class CoxPotts(Displayed):
             "conventions": int(conventions),
             **pseudo,
         }
+        response = study.cohort.design.response
+        self._decided: dict[str, Any] = {
+            "event": choose_event_code(response, event),
+            "rounding": study.cohort.rounding.direction,
+            "resolution": study.cohort.rounding.resolution,
+        }
+        # The first release recorded none of these, and its checkpoints must still match.
+        if conventions > 1 or self._decided["event"] != choose_event_code(response):
+            self._specification |= self._decided
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -151,8 +173,12 @@ class CoxPotts(Displayed):
 
     @cached_property
     def pymc(self) -> Any:
-        """The PyMC model, for sampling or extending by hand. `fit` ignores changes to it."""
-        return self._engine.pymc()
+        """The PyMC model, for sampling or extending by hand. See also `from_draws`."""
+        return sealed(self._engine.pymc())
+
+    def from_draws(self, idata: Any) -> CoxPottsFit:
+        """Make a fit from the draws that any sampler made of `pymc`, with any changes to it."""
+        return cast(CoxPottsFit, fit_from_draws(self, idata))
 
     def fit(
         self,
@@ -197,7 +223,7 @@ class CoxPotts(Displayed):
     def one_cluster(self) -> "CoxPotts":
         """The same regression without clusters."""
         keys = "formula", "intervals", "hazard", "conventions"
-        shared = {key: self._specification[key] for key in keys}
+        shared = {key: self._specification[key] for key in keys} | self._decided
         if isinstance(self._engine, ColourEngine):
             shared |= {
                 "priors": self._specification["priors"],
@@ -206,8 +232,11 @@ class CoxPotts(Displayed):
         return CoxPotts(data=self._study.cohort.design.kept, colours=1, **shared)
 
     def with_data(self, data: Any) -> "CoxPotts":
-        """Build the same model on other rows. Cuts and open settings are chosen again."""
-        return CoxPotts(data=data, **self._specification | self._stated)
+        """Build the same model on other rows.
+
+        The event code, the rounding and the cuts are kept. Open settings are chosen again.
+        """
+        return CoxPotts(data=data, **self._specification | self._decided | self._stated)
 
     # The rest is `results.protocol.Model`.
 
@@ -232,6 +261,7 @@ class CoxPotts(Displayed):
         rows = replace(rows, covariates=self._engine.regressors(rows.covariates))
         laws = Laws(study, flat_draws(draw, THETA), rows, lambda _: (np.ones(labels.shape), labels))
         times = laws.simulate(np.arange(labels.size), study.cohort.entry, rng)[0]
+        vars(model).pop("pymc", None)
         model._study = study.with_cohort(study.cohort.with_times(times))
         model._engine = self._engine.for_study(model._study)
         return model
@@ -239,6 +269,14 @@ class CoxPotts(Displayed):
     def log_prior(self, draws: xr.Dataset) -> Floats:
         """Of the colours' shared centre and spreads in each draw, up to a constant."""
         return self._engine.log_prior(draws)
+
+    def free_variables(self, draws: xr.Dataset) -> xr.Dataset:
+        """Those that the draws lack. Bonds have no PyMC model, and so none."""
+        return self._engine.free_variables(draws)
+
+    def stored_draws(self, posterior: xr.Dataset) -> xr.Dataset:
+        """What a fit stores, from draws of all the variables of `pymc`."""
+        return self._engine.stored_draws(posterior)
 
     def effect_roots(self, draws: xr.Dataset) -> dict[str, Floats]:
         """Empty: there are no group effects."""
@@ -248,6 +286,11 @@ class CoxPotts(Displayed):
     def ratios(self) -> dict[str, str]:
         """The coefficients: log hazard ratios, averaged over patients."""
         return dict.fromkeys(self.parameters.get("beta", ()), "hazard ratio")
+
+    @property
+    def designs(self) -> Sequence[Design]:
+        """Every formula of the model, evaluated; the one with the response comes first."""
+        return self._study.cohort.design, self._study.space.design
 
     @property
     def fitted_data(self) -> pd.DataFrame:
@@ -275,12 +318,14 @@ class CoxPotts(Displayed):
         facts = {
             "Hazard": self._specification["hazard"].capitalize() + f", cut at {cuts}" * bool(cuts),
             "Rows": design.describe_rows(),
+            **design.time_units(),
             "Events": f"{cohort.event.sum():,.0f}, where {cohort.event_code}",
             **(
                 {"Late entries": f"{np.count_nonzero(cohort.entry):,}"}
                 if cohort.entry.any()
                 else {}
             ),
+            **cohort.rounding.describe(),
             **self._engine.facts(),
         }
         title, priors = "Cox–Potts survival model", self._engine.priors()

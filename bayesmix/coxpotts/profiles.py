@@ -17,7 +17,8 @@ def cluster_profiles(study: Study, found: PointPartition) -> pd.DataFrame:
         for label, column in zip(design.fixed_labels, design.rows.fixed.T, strict=True)
         if np.ptp(column)
     }
-    columns = {"rows": 1, "events": cohort.event.astype(int), "rate": cohort.time - cohort.entry}
+    exposure = cohort.exits.mean - cohort.exits.entry
+    columns = {"rows": 1, "events": cohort.event.astype(int), "rate": exposure}
     table = pd.DataFrame(columns | {"certainty": found.certainty}, cluster).groupby("cluster").sum()
     table["rate"] = table["events"] / table["rate"]
     table["certainty"] /= table["rows"]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from bayesmix.arrays import Floats
+from bayesmix.coxpotts.scaling import Scaling
 from bayesmix.data.design import Design
 from bayesmix.data.terms import Rows
 
@@ -42,13 +43,15 @@ def _learn_number(values: Floats, continuous: bool) -> _Number:
 class Space:
     """Coordinates for each row. Any two levels of a factor are equally far apart."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, conventions: int) -> None:
         self.design = design
+        self._scaling = None if conventions == 1 else Scaling(design)
+        fixed = self._columns(design.rows)
         self.terms: list[str] = []
         self._parts: list[tuple[Sequence[int], _Number | None]] = []
         owner, continuous = [], []
         for term, columns in design.fixed_terms.items():
-            values = design.rows.fixed[:, columns]
+            values = fixed[:, columns]
             if not np.ptp(values, axis=0).any():
                 continue
             if np.isin(values, (0.0, 1.0)).all() and values.sum(axis=1).max() == 1:
@@ -66,11 +69,22 @@ class Space:
         """The coordinates that can be given a normal density in each cluster."""
         self.points = self.locate(design.rows)
 
+    def _columns(self, rows: Rows) -> Floats:
+        """The design's columns, free of origins. One with two values becomes an indicator."""
+        if self._scaling is None:
+            return rows.fixed
+        columns, fitted = self._scaling.apply(rows.fixed), self.design.rows.fixed
+        low, high = fitted.min(axis=0), fitted.max(axis=0)
+        two = ((fitted == low) | (fitted == high)).all(axis=0) & (low < high)
+        two &= ~self._scaling.moved
+        columns[:, two] = (rows.fixed[:, two] - low[two]) / (high - low)[two]
+        return columns
+
     def locate(self, rows: Rows) -> Floats:
         """The coordinates, as (row, coordinate)."""
-        parts = [np.empty((len(rows.index), 0))]
+        parts, fixed = [np.empty((len(rows.index), 0))], self._columns(rows)
         for columns, number in self._parts:
-            values = rows.fixed[:, columns]
+            values = fixed[:, columns]
             if number is None:
                 parts += [values, 1 - values.sum(axis=1, keepdims=True)]
             elif len(values):

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesmix.arrays import Floats
-from bayesmix.coxpotts.cohort import Cohort, read_cohort
+from bayesmix.coxpotts.cohort import Cohort, Reading, read_cohort
 from bayesmix.coxpotts.neighbours import Neighbourhood, content_order
 from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.space import Space
@@ -25,12 +25,11 @@ DEFAULT_NEIGHBOURS = 10
 class Study:
     """The checked data of a model."""
 
-    def __init__(self, cohort: Cohort, space: Space) -> None:
+    def __init__(self, cohort: Cohort, space: Space, conventions: int) -> None:
         self.cohort, self.space = cohort, space
         rows = cohort.design.rows
-        self.order = content_order(
-            rows.fixed, rows.offset, space.points, cohort.entry, cohort.time, cohort.event
-        )
+        own = (rows.fixed, rows.offset) if conventions == 1 else cohort.standardise(rows)
+        self.order = content_order(*own, space.points, cohort.entry, cohort.time, cohort.event)
         self._graphs: dict[tuple[Any, ...], Neighbourhood] = {}
 
     def with_cohort(self, cohort: Cohort) -> "Study":
@@ -86,24 +85,23 @@ def patients(study: Study, new: Any) -> Patients:
 def read_study(
     formula: str,
     data: Any,
-    intervals: Any,
-    hazard: str,
+    reading: Reading,
     graph: str | Sequence[str] | None,
     missing: str,
 ) -> Study:
     text = None if graph is None else _graph_formula(graph)
     needed = [] if text is None else list(column_names(*read_formula(text).predictors()))
     design = build_design(formula, data, missing=missing, extra_columns=needed)
-    cohort = read_cohort(design, intervals, hazard)
+    cohort = read_cohort(design, reading)
     if len(cohort.time) < 3:
         raise InputError(f"CoxPotts needs at least 3 rows, and the data have {len(cohort.time)}.")
-    space = Space(design if text is None else build_design(text, design.kept))
+    space = Space(design if text is None else build_design(text, design.kept), reading.conventions)
     if text is not None and (space.design.groups or space.design.response is not None):
         raise InputError(f'graph takes covariates alone, as in "~ age + size", not {graph!r}.')
     outcome = set(column_names(*read_formula(formula).response_parts)) & set(needed)
     if outcome:
         raise InputError(f"The graph cannot use {outcome.pop()!r}, which is part of the response.")
-    return Study(cohort, space)
+    return Study(cohort, space, reading.conventions)
 
 
 def _graph_formula(graph: Any) -> str:

@@ -41,8 +41,8 @@ def averaged(cohort: Cohort, theta: Floats, shares: Floats) -> dict[str, Floats]
 
 
 def deviance(cohort: Cohort, log_likelihood: Floats) -> Floats:
-    """From the kernels' log-likelihood given the clusters, which has their unit of time."""
-    return np.asarray(-2 * (log_likelihood - cohort.event.sum() * np.log(cohort.unit)))
+    """From the kernels' log-likelihood given the clusters."""
+    return np.asarray(-2 * (log_likelihood - cohort.excess))
 
 
 def summary_dataset(

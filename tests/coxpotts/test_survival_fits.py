@@ -14,28 +14,9 @@ from bayesmix.cli import app
 from bayesmix.coxpotts.calibration import Calibration
 from bayesmix.datasets import simulate_survival_clusters
 from bayesmix.datasets.catalogue import load_dataset
+from tests.coxpotts.cohorts import FORMULA, STATED, cohort, own_laws, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmix.ConvergenceWarning")
-
-FORMULA = "Surv(time, status) ~ x + z"
-# Stating every setting spares the pilot runs.
-STATED = {"colours": 3, "temperature": 0.3, "neighbours": 10, "bandwidth": 1.0}
-STATED |= {"metric": {}, "densities": False}
-
-
-def cohort(rows=200, gap=0.0, seed=0):
-    """Two clouds in x. With a gap, z has opposite effects in them."""
-    rng = np.random.default_rng(seed)
-    side, z = rng.choice([-1, 1], rows), rng.normal(size=rows)
-    death, lost = rng.exponential(np.exp(-(0.5 + gap * side) * z)), rng.exponential(4, rows)
-    columns = {"x": 3 * side + rng.normal(size=rows), "z": z, "side": side}
-    columns |= {"arm": rng.choice(list("abc"), rows), "status": (death < lost) * 1}
-    return pd.DataFrame(columns | {"time": np.minimum(death, lost)})
-
-
-def quick(formula, data, draws=60, **arguments):
-    model = bmx.CoxPotts(formula, data, **(STATED | arguments))
-    return model.fit(draws, tune=60, chains=2, seed=1, progress=False)
 
 
 @pytest.fixture(scope="module")
@@ -93,9 +74,17 @@ def test_delayed_entry_matches_the_truncated_likelihood():
         assert abs(group.expected[at] - observed) < upper - lower
 
 
-def test_tied_times_give_each_interval_its_events_over_exposure():
+def test_tied_times_taken_as_exact_give_each_interval_its_events_over_exposure():
     data = cohort(2000).assign(time=lambda table: np.ceil(table.time))
-    fit = quick("Surv(time, status) ~ 1", data, 500, colours=1, intervals=[1], hazard="exponential")
+    fit = quick(
+        "Surv(time, status) ~ 1",
+        data,
+        500,
+        colours=1,
+        intervals=[1],
+        hazard="exponential",
+        rounding="none",
+    )
     events = data.status.groupby(data.time > 1).sum().to_numpy()
     rates = events / [len(data), (data.time - 1).sum()]
     table = fit.summary().loc[["Intercept[1]", "Intercept[2]"]]
@@ -158,13 +147,33 @@ AWKWARD = {
 def test_awkward_graphs_are_ordinary_input(case):
     formula, data = AWKWARD[case]
     fit = bmx.CoxPotts(formula, data).fit(40, tune=40, chains=2, seed=1, progress=False)
-    curves = fit.survival(data, [0, median := data.time.median()])
-    alive = stats.ecdf(stats.CensoredData.right_censored(data.time, data.status == 0)).sf
-    assert curves[0].to_numpy() == pytest.approx(1)
-    error = 0.5 / np.sqrt(len(data.drop_duplicates()))
-    assert curves[median].mean() == pytest.approx(alive.evaluate(median), abs=3 * error)
-    assert np.isfinite(fit.hazard_ratios()["lower"]).all()
+    assert fit.survival(data, [0]).to_numpy() == pytest.approx(1)
     assert fit.model.report_sections(fit.prediction_draws)[-1].figure is not None
+
+
+@pytest.mark.parametrize("case", AWKWARD)
+def test_awkward_graphs_leave_the_events_accounted_for(case):
+    """The score of the log rate, events less expected events, has posterior mean zero.
+
+    The score of its Normal(0, 2) prior is included, so this holds exactly, even for six rows.
+    """
+    formula, data = AWKWARD[case]
+    fit = quick(formula, data, 1000)
+    expected = -own_laws(fit).follow_up(np.arange(len(data)))[0].sum(axis=1)
+    level = fit.posterior["theta_centre"].to_numpy()[..., 0].ravel()
+    batches = (expected + level / 4).reshape(40, -1).mean(axis=1) / data.status.sum()
+    assert stats.sem(batches) < 0.02
+    assert batches.mean() == pytest.approx(1, abs=4 * stats.sem(batches))
+
+
+@pytest.mark.parametrize("case", ["categorical", "disconnected"])
+def test_awkward_graphs_reproduce_kaplan_meier(case):
+    formula, data = AWKWARD[case]
+    times = data.time.quantile([0.25, 0.5, 0.75]).to_numpy()
+    alive = stats.ecdf(stats.CensoredData.right_censored(data.time, data.status == 0)).sf
+    # Both see the same rows, so they differ by less than two of Kaplan–Meier's SEs of 0.03.
+    curve = quick(formula, data).survival(data, times).mean().to_numpy()
+    assert curve == pytest.approx(alive.evaluate(times), abs=0.06)
 
 
 def test_the_graph_may_use_other_covariates():

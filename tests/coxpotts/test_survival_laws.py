@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 from bayesmix.checks.kaplan_meier import expected_survival, kaplan_meier
+from bayesmix.coxpotts.cohort import Reading
 from bayesmix.coxpotts.laws import Laws
 from bayesmix.coxpotts.study import patients, read_study
 
@@ -22,7 +23,7 @@ class Mixture:
     """Two clusters: as `Laws`, and written out from the hazard in natural units."""
 
     def __init__(self, cuts, level=0.0, log_shape=0.0):
-        study = read_study("Surv(entry, time, status) ~ x", DATA, cuts, "weibull", None, "raise")
+        study = read_study("Surv(entry, time, status) ~ x", DATA, Reading(cuts), None, "raise")
         theta = np.random.default_rng(1).normal(0, 0.3, (1, 2, study.cohort.n_parameters))
         theta[..., 0] += level
         theta[..., len(cuts) + 1] += log_shape

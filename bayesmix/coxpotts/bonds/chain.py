@@ -61,7 +61,7 @@ class BondChain:
             source=source,
             episode=columns,
             table=np.zeros(source.shape),
-            bounds=np.zeros(len(columns), np.int64),
+            bounds=np.zeros(prior.n_intervals + 1, np.int64),
             mode=np.zeros(size),
             root=np.zeros((size, size)),
             vectors=np.zeros((2, size)),

@@ -177,3 +177,9 @@ class BondEngine:
             'partition="bonds" has no PyMC model, because its number of parameters changes with '
             'the number of clusters. Call fit(), or use partition="colours".'
         )
+
+    def free_variables(self, draws: xr.Dataset) -> xr.Dataset:
+        return xr.Dataset()
+
+    def stored_draws(self, posterior: xr.Dataset) -> NoReturn:
+        self.pymc()

@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.coxpotts.cohort import Cohort
+from bayesmix.coxpotts.cohort import Cohort, in_days
 from bayesmix.data.frames import listing, suggestion
 from bayesmix.data.priors import Prior, parse_prior
 from bayesmix.errors import InputError
@@ -51,11 +51,11 @@ class BondPriors:
         first_cut = cohort.cuts.min(initial=np.inf)
         self.pseudo_time = float(min(cohort.unit, first_cut))
         if pseudo_time is not None:
-            self.pseudo_time = positive_number("pseudo_time", pseudo_time)
+            self.pseudo_time = positive_number("pseudo_time", in_days(pseudo_time))
         if self.pseudo_time > first_cut:
             raise InputError(f"pseudo_time cannot be later than the first cut, {first_cut:g}.")
         if pseudo_weight is None:
-            early = cohort.event * (cohort.time <= first_cut)
+            early = cohort.event * (cohort.exits.mean <= first_cut)
             pseudo_weight = _PSEUDO_SHARE * float(early.mean())
         number = isinstance(pseudo_weight, Real) and not isinstance(pseudo_weight, bool)
         if not (number and 0 <= pseudo_weight <= 1):
@@ -85,8 +85,16 @@ class BondPriors:
         """`Component.source` and `Component.episode`: follow-up, and each row's pseudo-event."""
         cohort, n_rows = self._cohort, len(self._cohort.time)
         table, row, bounds = cohort.episodes
-        columns = np.full((len(bounds), n_rows), -1, np.int64)
-        columns[np.repeat(np.arange(1, len(bounds)), np.diff(bounds)), row] = np.arange(len(row))
+        interval, places = (
+            np.repeat(np.arange(cohort.n_intervals), np.diff(bounds)),
+            np.arange(len(row)),
+        )
+        # A spread event has several episodes in one interval, which follow one another.
+        key = interval * n_rows + row
+        layer = places - np.searchsorted(key, key)
+        depth = layer.max() + 1
+        columns = np.full((1 + cohort.n_intervals * depth, n_rows), -1, np.int64)
+        columns[1 + interval * depth + layer, row] = places
         if not self.pseudo_weight:
             return table, columns
         columns[0] = len(row) + np.arange(n_rows)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesmix.arrays import Floats
 from bayesmix.coxpotts import summaries
+from bayesmix.coxpotts.colours import coding
 from bayesmix.coxpotts.colours.chain import ColourChain, ColourDraws
 from bayesmix.coxpotts.colours.priors import ColourPriors
 from bayesmix.coxpotts.colours.selection import GAIN, Choice, choose_settings
@@ -26,7 +27,6 @@ from bayesmix.steps.sampled import Sampled
 from bayesmix.steps.threads import Runner, running
 
 _WARM_UP = 300
-_CENTRE = "theta_centre"
 # Labels mix slowly, so a small cohort makes each draw from several iterations.
 _ROWS_A_DRAW, _MOST_SWEEPS = 2200, 10
 
@@ -137,7 +137,7 @@ class ColourEngine:
         values = summaries.averaged(cohort, theta, shares)
         values |= {"tau": tau, "deviance": summaries.deviance(cohort, figures[..., LOG_LIKELIHOOD])}
         summary = summaries.summary_dataset(self.parameters, values)
-        summary[_CENTRE] = (("chain", "draw", "parameter"), centre)
+        summary[coding.STORED_CENTRE] = (("chain", "draw", "parameter"), centre)
         both = summaries.with_clusters(summary, labels, theta[:, stored], options)
         dims = ("chain", "draw")
         statistics = xr.Dataset(
@@ -149,7 +149,7 @@ class ColourEngine:
         return *both, statistics
 
     def log_prior(self, draws: xr.Dataset) -> Floats:
-        prior, centre = self.target.problem.prior, flat_draws(draws, _CENTRE)
+        prior, centre = self.target.problem.prior, flat_draws(draws, coding.STORED_CENTRE)
         standard = centre / prior.scale
         total = -np.where(prior.fused, np.abs(standard), standard**2 / 2).sum(axis=1)
         if "tau" in draws:
@@ -171,3 +171,9 @@ class ColourEngine:
         from bayesmix.coxpotts.colours.pymc_model import build_pymc_model
 
         return build_pymc_model(self)
+
+    def free_variables(self, draws: xr.Dataset) -> xr.Dataset:
+        return coding.free_variables(self.target, draws)
+
+    def stored_draws(self, posterior: xr.Dataset) -> xr.Dataset:
+        return coding.stored_draws(self.target, self.parameters, posterior)

@@ -8,18 +8,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesmix.coxpotts.cohort import Cohort
-from bayesmix.coxpotts.colours.transition import CENTRE, DEVIATION, STEPS, TAU, ColourTransition
+from bayesmix.coxpotts.colours.coding import CENTRE, DEVIATION, STEPS, TAU, coordinates
+from bayesmix.coxpotts.colours.pymc_response import FollowUp
+from bayesmix.coxpotts.colours.transition import ColourTransition
 from bayesmix.coxpotts.laws import LABELS, THETA
 from bayesmix.kernels.survival.densities import Densities
-from bayesmix.kernels.survival.hazards import (
-    COVARIATES,
-    EVENT,
-    LOG_START,
-    LOG_STOP,
-    OFFSET,
-    Episodes,
-)
 from bayesmix.kernels.survival.hierarchy import Hierarchy
+from bayesmix.results.prediction import RESPONSE
 from bayesmix.steps.potts import Potts
 from bayesmix.steps.protocol import Structure
 
@@ -32,19 +27,15 @@ def build_pymc_model(engine: "ColourEngine") -> pm.Model:
     target = engine.target
     cohort, problem, q = target.study.cohort, target.problem, target.q
     n_rows = len(cohort.time)
-    coords = {
-        "patient": np.arange(n_rows),
-        "colour": np.arange(q),
-        "parameter": np.arange(len(problem.prior.scale)),
+    coords = coordinates(target) | {
+        "row": np.arange(n_rows),
         "interval": np.arange(1, cohort.n_intervals + 1),
     }
     for dim, name in (("coefficient", "beta"), ("block", TAU)):
         if name in engine.parameters:
             coords[dim] = np.array(engine.parameters[name], object)
     with pm.Model(coords=coords, model=None) as model:
-        theta = pm.Deterministic(
-            THETA, _theta(model, problem.prior, q), dims=("colour", "parameter")
-        )
+        theta = pm.Deterministic(THETA, _theta(problem.prior, q), dims=("colour", "parameter"))
         labels = pt.zeros(n_rows, "int64")
         if q > 1:
             labels = Potts(LABELS, graph=target.couplings, colours=q, dims="patient")
@@ -52,11 +43,26 @@ def build_pymc_model(engine: "ColourEngine") -> pm.Model:
         if q > 1 and len(problem.densities.points):
             pm.Potential("covariates", _covariate_evidence(problem.densities, member))
         baseline = _baseline(cohort, theta)
-        terms = pm.Potential(
-            "follow_up", _episode_terms(cohort, problem.episodes, theta, baseline, labels)
+        covariates, offset = cohort.standardise(cohort.design.rows)
+        predictor = offset
+        if cohort.labels:
+            beta = theta[:, cohort.n_baseline :][labels]
+            predictor = offset + (beta * target.regressors(covariates)).sum(axis=1)
+        laws, law = (
+            (baseline[0][labels] + predictor[:, None], baseline[1][labels]),
+            FollowUp(cohort),
+        )
+        pm.CustomDist(
+            RESPONSE,
+            *laws,
+            dist=law.event_times,
+            logp=law.log_likelihood,
+            signature="(j),(j)->()",
+            observed=cohort.time,
+            dims="row",
         )
         _add_averages(cohort, theta, baseline, member.mean(axis=1))
-        pm.Deterministic("deviance", -2 * (terms.sum() - cohort.event.sum() * np.log(cohort.unit)))
+        pm.Deterministic("deviance", -2 * law.log_likelihood(cohort.time, *laws).sum())
     names = {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
     model.bayesmix_structure = Structure(
         frozenset(variable.name for variable in (*model.basic_RVs, *model.potentials)),
@@ -65,42 +71,26 @@ def build_pymc_model(engine: "ColourEngine") -> pm.Model:
     return model
 
 
-def _theta(model: pm.Model, prior: Hierarchy, q: int) -> Any:
+def _theta(prior: Hierarchy, q: int) -> Any:
     """Each colour's standardised parameters."""
     centre = pt.zeros(len(prior.scale))
     for name, law, chosen in ((CENTRE, pm.Normal, ~prior.fused), (STEPS, pm.Laplace, prior.fused)):
         if chosen.any():
             places, dim = np.flatnonzero(chosen), f"{name}_parameter"
-            model.add_coord(dim, places)
             centre = pt.set_subtensor(centre[places], law(name, 0.0, prior.scale[places], dims=dim))
     if q == 1:
         return centre[None]
     tau = pm.HalfNormal(TAU, prior.tau_scale, dims="block")
-    return centre + tau[prior.block] * (prior.block >= 0) * pm.Normal(
-        DEVIATION, dims=("colour", "parameter")
-    )
+    # The coefficients of curves come last, and are the same in every colour.
+    own = prior.block[prior.block >= 0]
+    deviation = pm.Normal(DEVIATION, dims=("colour", f"{DEVIATION}_parameter"))
+    return centre + (tau[own] * deviation) @ np.eye(len(own), len(prior.scale))
 
 
 def _baseline(cohort: Cohort, theta: Any) -> tuple[Any, Any]:
     """Log rates and log shapes, as (colour, interval). They are linear in the parameters."""
     to_rate, to_shape = cohort.baseline(np.eye(cohort.n_baseline))
     return theta[:, : cohort.n_baseline] @ to_rate, theta[:, : cohort.n_baseline] @ to_shape
-
-
-def _episode_terms(
-    cohort: Cohort, episodes: Episodes, theta: Any, baseline: tuple[Any, Any], labels: Any
-) -> Any:
-    """The log-likelihood of each row's follow-up within each interval."""
-    table, row, bounds = episodes
-    interval = np.repeat(np.arange(cohort.n_intervals), np.diff(bounds))
-    colour = labels[row.astype(np.int64)]
-    log_rate, log_shape = (values[colour, interval] for values in baseline)
-    level, shape = log_rate + table[OFFSET], pt.exp(log_shape)
-    if cohort.labels:
-        level += (theta[:, cohort.n_baseline :][colour] * table[COVARIATES:].T).sum(axis=1)
-    start, stop = table[LOG_START], table[LOG_STOP]
-    spent = -pt.exp(level + shape * stop) * pt.expm1(shape * (start - stop))
-    return table[EVENT] * (level + log_shape + (shape - 1) * stop) - spent
 
 
 def _covariate_evidence(prior: Densities, member: Any) -> Any:
@@ -128,7 +118,7 @@ def _add_averages(cohort: Cohort, theta: Any, baseline: tuple[Any, Any], shares:
     shape = pt.exp(baseline[1])
     intercept = baseline[0] + cohort.log_crude_rate - shape * np.log(cohort.unit)
     if cohort.labels:
-        beta = theta[:, cohort.n_baseline : cohort.n_parameters] / cohort.spread
+        beta = theta[:, cohort.n_baseline : cohort.n_parameters] @ cohort.to_units
         intercept -= (beta @ cohort.centre)[:, None]
         pm.Deterministic("beta", shares @ beta, dims="coefficient")
     pm.Deterministic("intercept", shares @ intercept, dims="interval")

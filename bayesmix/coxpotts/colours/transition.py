@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayesmix.coxpotts.colours.coding import CENTRE, DEVIATION, STEPS, TAU
 from bayesmix.coxpotts.colours.selection import GAIN
 from bayesmix.coxpotts.laws import LABELS
 from bayesmix.errors import InputError
@@ -13,9 +14,6 @@ from bayesmix.steps.protocol import STATISTICS, Point
 
 if TYPE_CHECKING:
     from bayesmix.coxpotts.colours.engine import ColourEngine
-
-CENTRE, STEPS, TAU, DEVIATION = "centre", "centre_steps", "tau", "deviation"
-"""With `LABELS`, the free variables. The centre's fused elements are in `STEPS`."""
 
 
 class ColourTransition:
@@ -33,21 +31,38 @@ class ColourTransition:
     ) -> tuple[Point, dict[str, float]]:
         chain = self._chain
         chain.rng = rng
-        # Warm-up starts where `fit` does, since PyMC's initial point has a single cluster.
-        if not (tune and chain.restart):
-            self._move_to({name: point[value] for name, value in self._names.items()})
+        values = {name: point[value] for name, value in self._names.items()}
+        if tune and chain.restart:
+            self._start(values)
+        else:
+            self._move_to(values)
         draws = chain.advance(1, GAIN if tune else 0.0)
+        statistics = dict.fromkeys(STATISTICS, np.nan)
+        statistics["acceptance_rate"] = float(draws.statistics[0, ACCEPTANCE])
+        values = self._values()
+        return point | {value: values[name] for name, value in self._names.items()}, statistics
+
+    def _start(self, values: Point) -> None:
+        """Keep the user's initial values. PyMC's own have one cluster, so `fit`'s replace them."""
+        usual = {TAU: np.log(self._chain.problem.prior.tau_scale)}
+        given = {k: v for k, v in values.items() if not np.allclose(v, usual.get(k, 0.0))}
+        if given:
+            self._move_to(self._values() | {k: v for k, v in given.items() if k == LABELS})
+            # The parameters that were not given start from their mode.
+            self._chain.restart = True
+            self._chain.advance(1)
+            self._move_to(self._values() | given)
+
+    def _values(self) -> Point:
+        chain = self._chain
         state, fused = chain.work.state, chain.problem.prior.fused
-        values = {
+        return {
             CENTRE: state.values[-1, ~fused],
             STEPS: state.values[-1, fused],
             TAU: state.log_tau.copy(),
-            DEVIATION: state.values[:-1].copy(),
+            DEVIATION: state.values[:-1, chain.problem.prior.block >= 0],
             LABELS: chain.work.labels.astype(np.int64),
         }
-        statistics = dict.fromkeys(STATISTICS, np.nan)
-        statistics["acceptance_rate"] = float(draws.statistics[0, ACCEPTANCE])
-        return point | {value: values[name] for name, value in self._names.items()}, statistics
 
     def _move_to(self, values: Point) -> None:
         work, prior = self._chain.work, self._chain.problem.prior
@@ -55,12 +70,12 @@ class ColourTransition:
         state.values[-1, ~prior.fused] = values[CENTRE]
         state.values[-1, prior.fused] = values.get(STEPS, 0.0)
         state.theta[:] = state.values[-1]
-        if LABELS in values:
+        if len(state.theta) > 1:
             labels, colours = values[LABELS], len(state.theta)
             if labels.min() < 0 or labels.max() >= colours:
                 raise InputError(f"{LABELS} must hold labels from 0 to {colours - 1}.")
             work.labels[:], state.log_tau[:] = labels, values[TAU]
-            state.values[:-1] = values[DEVIATION]
+            state.values[:-1, prior.block >= 0] = values[DEVIATION]
             spread = np.exp(state.log_tau[prior.block]) * (prior.block >= 0)
             state.theta[:] += spread * state.values[:-1]
 

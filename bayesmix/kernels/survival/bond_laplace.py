@@ -24,7 +24,8 @@ class Component(NamedTuple):
     source: Floats
     """The episodes of all rows."""
     episode: Bounds
-    """Columns of `source`, or -1, as (1 + interval, row). The pseudo-events come first."""
+    """Columns of `source`, or -1, as (layer, row). The first layer has the pseudo-events, and
+    each interval has an equal number of the others."""
     table: Floats
     bounds: Bounds
     mode: Floats
@@ -37,7 +38,7 @@ class Component(NamedTuple):
 @inner
 def gather(part: Component, first: int, following: Bounds, pseudo: bool) -> None:
     """Take in hand the rows first, following[first], ..., which end at -1."""
-    filled = 0
+    filled, depth = 0, (len(part.episode) - 1) // (len(part.bounds) - 1)
     for j in range(0 if pseudo else 1, len(part.episode)):
         row = first
         while row >= 0:
@@ -48,7 +49,7 @@ def gather(part: Component, first: int, following: Bounds, pseudo: bool) -> None
                 filled += 1
             row = following[row]
         if j:
-            part.bounds[j] = filled
+            part.bounds[(j - 1) // depth + 1] = filled
 
 
 @inner
