@@ -144,8 +144,9 @@ class Design:
             if own.levels[0] != variable.levels[0] and any(block.get(node) for block in blocks):
                 raise InputError(
                     f"The reference level of {variable.name} is {variable.levels[0]!r} in the "
-                    f"whole table, but would be {own.levels[0]!r} in these rows. Choose a reference "
-                    "that every part has, as in C(x, Treatment('b'))."
+                    f"whole table, but would be {own.levels[0]!r} in these rows. Choose a "
+                    "reference that every part has, as in C(x, Treatment('b')), or none, as in "
+                    "0 + x."
                 )
 
     def require_same_cuts(self, part: "Design") -> None:

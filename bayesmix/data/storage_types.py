@@ -12,6 +12,7 @@ from pandas.api.types import infer_dtype
 from bayesmix.errors import InputError, warn
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+_POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])
 
 
 def plain_column(column: pd.Series) -> pd.Series:
@@ -99,8 +100,21 @@ def _is_single(column: pd.Series) -> bool:
 
 def as_written(values: np.ndarray) -> np.ndarray:
     """Short floats as the decimals that they print as. Widening would make 0.2 exceed 0.2."""
-    distinct, places = np.unique(values, return_inverse=True)
-    return distinct.astype(str).astype(float)[places]
+    found = values.astype(float)
+    by_text = np.isfinite(found) & (found != 0)
+    if values.dtype == np.float32:
+        # Printing is slow. In this range the powers of ten are exact, so rounding does the same.
+        rows = np.flatnonzero((np.abs(found) > 1e-13) & (np.abs(found) < 1e6))
+        exponents = np.floor(np.log10(np.abs(found[rows]))).astype(int)
+        for digits in range(6, 10):
+            scale = _POWERS_OF_TEN[digits - 1 - exponents]
+            rounded = np.rint(found[rows] * scale) / scale
+            same = rounded.astype(np.float32) == values[rows]
+            found[rows[same]], by_text[rows[same]] = rounded[same], False
+            rows, exponents = rows[~same], exponents[~same]
+    distinct, places = np.unique(values[by_text], return_inverse=True)
+    found[by_text] = distinct.astype(str).astype(float)[places]
+    return found
 
 
 def _was_widened(fitted: Any) -> bool:
@@ -128,7 +142,7 @@ def _plain(column: pd.Series) -> Any:
     if isinstance(dtype, pd.ArrowDtype):
         return _from_arrow(column)
     if isinstance(dtype, pd.SparseDtype):
-        return _plain(pd.Series(column.to_numpy(dtype.subtype)))
+        return _plain(pd.Series(np.asarray(column, dtype.subtype if dtype.kind == "f" else object)))
     if isinstance(dtype, pd.CategoricalDtype):
         if dtype.categories.dtype == object:
             return column.array
@@ -138,7 +152,7 @@ def _plain(column: pd.Series) -> Any:
         values = column.to_numpy(getattr(dtype, "numpy_dtype", dtype), na_value=np.nan)
         return as_written(values) if _is_single(column) else values.astype(float, copy=False)
     if dtype.kind in "biu" and not column.hasnans:
-        return column.to_numpy(getattr(dtype, "numpy_dtype", dtype))
+        return column.to_numpy(getattr(dtype, "numpy_dtype", dtype).newbyteorder("="))
     if dtype == np.dtype(object):
         return _from_objects(column)
     return column.to_numpy() if isinstance(dtype, np.dtype) else column.array
@@ -148,6 +162,9 @@ def _from_arrow(column: pd.Series) -> Any:
     import pyarrow as pa  # type: ignore[import-untyped]
 
     values = pa.array(column.array)
+    if pa.types.is_run_end_encoded(values.type):
+        values = pa.array(values.to_pylist(), values.type.value_type)
+        column = pd.Series(library_values(values))
     if pa.types.is_nested(values.type):
         return column.array
     if pa.types.is_dictionary(values.type):
@@ -163,6 +180,8 @@ def _from_arrow(column: pd.Series) -> Any:
 
 
 def _from_objects(column: pd.Series) -> Any:
+    if infer_dtype(column) == "string":
+        return column.to_numpy()
     gaps = column.isna().to_numpy()
     present = column.to_numpy()[~gaps]
     kind = infer_dtype(present)

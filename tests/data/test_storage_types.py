@@ -58,7 +58,7 @@ def single(table):
 
 def polars(table):
     enums = {name: pl.Enum(list(table[name].cat.categories)) for name in ("arm", "ok")}
-    return pl.from_pandas(table.astype(dict.fromkeys(enums, str))).cast(enums)
+    return pl.from_pandas(table.astype(dict.fromkeys(enums, object))).cast(enums)
 
 
 STORAGE = {
@@ -164,6 +164,20 @@ def test_a_fit_of_such_columns_is_saved_and_loaded(name, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = bmx.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.predict(stored, seed=1), fit.predict(seed=1))
+
+
+def test_single_precision_is_read_as_it_prints():
+    rng = np.random.default_rng(8)
+    short = rng.integers(-999, 999, 5000) * 10.0 ** rng.integers(-20, 12, 5000)
+    values = np.r_[short, short * rng.random(5000), 2.0 ** np.arange(-60, 60)].astype("float32")
+    fixed = build_design("~ 0 + v", {"v": values}).rows.fixed
+    assert fixed[:, 0].tolist() == [float(str(value)) for value in values]
+
+
+def test_a_gap_among_sparse_integers_is_missing():
+    column = pd.arrays.SparseArray([1, np.nan, 2], dtype=pd.SparseDtype(int, np.nan))
+    with pytest.raises(InputError, match="missing in 'v'"):
+        build_design("~ v", {"v": column})
 
 
 def test_arrow_chunks_may_have_different_dictionaries():
