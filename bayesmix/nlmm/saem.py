@@ -89,10 +89,7 @@ def run_saem(
     roots = np.linalg.cholesky(trace[:, n_coefficients:].reshape(-1, d, d))
     means, inverse = structure.means(coefficients), np.linalg.inv(roots[-1])
     first_moment, lower = moments
-    scatter = (
-        lower + np.tril(lower, -1).swapaxes(1, 2) - first_moment[..., None] * first_moment[:, None]
-    )
-    scatter = inverse @ scatter @ inverse.T
+    scatter = inverse @ (lower + np.tril(lower, -1).swapaxes(1, 2)) @ inverse.T
     # A chain that hardly moved understates its subject's spread.
     scatter += 0.01 * np.median(np.einsum("ijj->ij", scatter), axis=0) * np.eye(d)
     mean, cross = (

@@ -14,6 +14,7 @@ from bayesmix.nlmm.structure import Structure
 
 # Zero is far from values whose mean is more SDs away than this.
 _FAR = 6.0
+_REMOTE = 100.0
 # A parameter whose slope is this well explained by the others' has no size of its own.
 _COLLINEAR = 1e-10
 
@@ -62,7 +63,27 @@ def _size(values: Floats) -> Floats:
 
 
 def origin_cautions(structure: Structure, gradient: Floats) -> list[str]:
-    """For columns that have an intercept and a slope in the curve, far from where they meet."""
+    """For what belongs to the zero of a column, where that lies far from the data."""
+    return [*_far_intercepts(structure, gradient), *_remote_labels(structure)]
+
+
+def _remote_labels(structure: Structure) -> list[str]:
+    """A transformed parameter is reported at covariates of zero, where it may round to a bound."""
+    covariates, cautions = structure.covariates, []
+    for k in np.flatnonzero(~covariates.is_intercept):
+        name, intercept = covariates.parameter[k], covariates.intercept[k]
+        remote = (
+            abs(covariates.uncentring[intercept, k]) > _REMOTE * covariates.by_subject[:, k].std()
+        )
+        if remote and structure.transforms[intercept] != "identity":
+            column = covariates.labels[k].removeprefix(f"{name}:")
+            what = f"the reported {name}, which may even round to 0 or overflow,"
+            cautions += origin_caution([column], what)
+    return cautions
+
+
+def _far_intercepts(structure: Structure, gradient: Floats) -> list[str]:
+    """The gradients of a column's slope and intercept have a ratio that is linear in it."""
     far = []
     for intercept, slope in itertools.permutations(gradient, 2):
         rows = np.abs(intercept) > 1e-9 * np.abs(intercept).max()

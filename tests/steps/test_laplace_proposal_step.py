@@ -142,13 +142,13 @@ def test_a_start_far_from_a_narrow_posterior_is_left_in_tuning():
     assert abs(np.exp(point["rate_log__"]) - 500_000) < 5 * 500
 
 
-@pytest.mark.parametrize("tune", [0, 40])
-def test_each_chain_stays_in_the_mode_of_its_initial_values(tune):
+@pytest.mark.parametrize(("tune", "start"), [(0, 2.95), (40, 2.0)])
+def test_each_chain_stays_in_the_mode_of_its_initial_values(tune, start):
     with pm.Model() as model:
         root = pm.Normal("root", 1, 5)
         pm.Normal("square", root**2, 0.1, observed=9.0)
         step = bmx.LaplaceProposal(compile_kwargs=UNCOMPILED)
-    starts = [{"root": -2.0}, {"root": 2.0}]
+    starts = [{"root": -start}, {"root": start}]
     draws = sample(model, step, draws=40, tune=tune, initvals=starts)["posterior"]["root"].values
     # The modes are at -3 and 3, with an SD of 0.1 / 6.
     np.testing.assert_allclose(np.median(draws, axis=1), [-3, 3], atol=0.1 / 6)

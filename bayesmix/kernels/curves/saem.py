@@ -47,8 +47,8 @@ class State(NamedTuple):
     values: Floats
     """As (subject, parameter, chain)."""
     first_moment: Floats
-    second_moment: Floats
-    """These two are by subject."""
+    scatter: Floats
+    """These two are by subject. A raw second moment would cancel for a parameter far from zero."""
     scales: Floats
     """Of the walks, as (block size, n)."""
 
@@ -134,22 +134,25 @@ def _simulate(
                 state.scales[size - 1, (first + j) % n] *= 1 + 0.4 * excess
 
 
-@inner
+@entry
 def _approximate(state: State, gain: float) -> None:
     values, n = state.values, len(state.covariance)
-    n_chains = values.shape[2]
+    n_chains, mean = values.shape[2], np.empty(n)
     for i in range(len(values)):
+        first = state.first_moment[i]
         for j in range(n):
             total = 0.0
             for chain in range(n_chains):
                 total += values[i, j, chain]
-            state.first_moment[i, j] += gain * (total / n_chains - state.first_moment[i, j])
+            mean[j] = total / n_chains
             for k in range(j + 1):
                 total = 0.0
                 for chain in range(n_chains):
-                    total += values[i, j, chain] * values[i, k, chain]
-                old = state.second_moment[i, j, k]
-                state.second_moment[i, j, k] = old + gain * (total / n_chains - old)
+                    total += (values[i, j, chain] - mean[j]) * (values[i, k, chain] - mean[k])
+                new = total / n_chains + (1 - gain) * (mean[j] - first[j]) * (mean[k] - first[k])
+                state.scatter[i, j, k] += gain * (new - state.scatter[i, j, k])
+        for j in range(n):
+            first[j] += gain * (mean[j] - first[j])
 
 
 @entry
@@ -188,7 +191,7 @@ def _update_covariance(
         for k in range(j + 1):
             total = 0.0
             for i in range(len(means)):
-                total += state.second_moment[i, j, k] - first[i, j] * first[i, k]
+                total += state.scatter[i, j, k]
                 total += (first[i, j] - means[i, j]) * (first[i, k] - means[i, k])
             total = total / len(means) if problem.block[j] == problem.block[k] else 0.0
             if j == k:

@@ -76,12 +76,13 @@ class Weibull(Family):
         tied = counts @ (counts - 1) / max(len(times) * (len(times) - 1), 1)
         if tied * np.sqrt(len(times)) <= _HARMLESS_TIES:
             return []
-        return [
+        caution = (
             f"The {len(times):,} events have only {len(counts):,} distinct times, which the "
             f"{self.name} family takes as exact. If they were rounded, the estimates are biased. "
             'Give each event its interval with family="log_likelihood", as the manual shows '
             "under rounded times, or use CoxPotts."
-        ]
+        )
+        return [caution]
 
     @property
     def scale(self) -> float:
