@@ -91,7 +91,7 @@ def test_published_sampler_says_that_it_is_approximate_and_stuck(data):
 
 def test_a_moving_chain_is_not_called_stuck(fit):
     assert fit.idata["sample_stats"]["partition_changed"].mean() > 0.5
-    assert not fit.notes
+    assert not any("stuck" in note for note in fit.notes)
 
 
 def test_stored_draws_are_bounded(model, monkeypatch):

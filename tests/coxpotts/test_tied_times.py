@@ -115,19 +115,26 @@ def test_delayed_entry_in_whole_years(way):
     assert errors_from(fit, optimize.minimize(loss, [0.0, 0.0]).x) < 1
 
 
+# Bond clusters share no parameters, so only a cold graph's few large ones estimate Cox's ratios.
 @pytest.mark.parametrize(
-    "arguments",
-    [{}, {"partition": "bonds", "colours": 10, "temperature": 0.1}],
-    ids=["colours", "bonds"],
+    "arguments", [{}, {"partition": "bonds", "temperature": 0.02}], ids=["colours", "bonds"]
 )
 def test_clusters_give_efrons_ratios_too(arguments):
     data = rounded(exact(4, rows=600), "up")
     fit = quick(FORMULA, data, 150, intervals=4, graph=["x"], **arguments)
+    assert not any("closer to 1" in note for note in fit.notes)
     assert errors_from(fit, efron(data)) < 1
     times = np.array([0.5, 1.5, 3, 5])
     assert fit.survival(AVERAGE, times).iloc[0].to_numpy() == pytest.approx(
         np.exp(-times / 3), abs=0.08
     )
+
+
+def test_small_bond_clusters_say_that_their_ratios_are_not_coxs():
+    data = exact(4, rows=300)
+    fit = bmx.CoxPotts(FORMULA, data, partition="bonds").fit(30, 60, 2, seed=1, progress=False)
+    assert 0 < fit.summary().loc["x", "mean"] < 0.8 * efron(data)[0]
+    assert "closer to 1 than Cox's" in str(fit)
 
 
 @pytest.mark.parametrize("partition", ["colours", "bonds"])
@@ -164,9 +171,13 @@ def test_quantile_residuals_of_rounded_times_are_uniform():
 
 def test_the_rounding_can_be_stated_and_is_saved(tmp_path):
     data = rounded(exact(8, rows=300), "up")
-    fits = {way: quick(FORMULA, data, colours=1, rounding=way) for way in ("up", "down", "none")}
-    medians = {way: fit.median(AVERAGE)["mean"].item() for way, fit in fits.items()}
-    assert medians["down"] - medians["up"] == pytest.approx(1, abs=0.3)
+    fits = {
+        way: quick(FORMULA, data, colours=1, intervals=6, hazard="exponential", rounding=way)
+        for way in ("up", "down", "none")
+    }
+    # Read as rounded down, every time is a year later.
+    early, late = fits["up"].survival(AVERAGE, [2, 3]), fits["down"].survival(AVERAGE, [3, 4])
+    np.testing.assert_allclose(early, late, atol=0.03)
     assert "Tied times" not in str(fits["none"].model)
     loaded = bmx.load(fits["down"].save(tmp_path / "fit.nc"))
     pd.testing.assert_frame_equal(loaded.predict(), fits["down"].predict())

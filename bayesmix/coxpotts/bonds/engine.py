@@ -103,7 +103,9 @@ class BondEngine:
         doubts = problems(sampled.statistics, published)
         for doubt in doubts:
             warn(doubt, ConvergenceWarning)
-        return replace(sampled, notes=[*sampled.notes, *doubts])
+        labels = (sampled.posterior if sampled.thinned is None else sampled.thinned)[LABELS]
+        shrunk = self._priors.shrinkage_note(labels.to_numpy()[:, -1])
+        return replace(sampled, notes=[*sampled.notes, *doubts, *shrunk])
 
     def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
         source, columns = self._priors.episodes()

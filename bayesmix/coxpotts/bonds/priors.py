@@ -19,6 +19,7 @@ from bayesmix.steps.options import positive_number
 _LASSO = {"lasso[rate]": Prior("Gamma", (2.0, 2.0)), "lasso[shape]": Prior("Gamma", (5.0, 5.0))}
 _BETA = Prior("Normal", (0.0, 0.5))
 _PSEUDO_SHARE = 0.01
+_NOTABLE_SHRINKAGE = 0.2
 
 
 def fused_constant(n_intervals: int) -> float:
@@ -105,6 +106,20 @@ class BondPriors:
         offset = offset + math.log(self.pseudo_weight)
         pseudo = np.vstack([np.outer(shared, np.ones(n_rows)), offset, covariates.T])
         return np.ascontiguousarray(np.hstack([table, pseudo])), columns
+
+    def shrinkage_note(self, partitions: np.ndarray) -> list[str]:
+        """Say if clusters are too small for the data to decide their coefficients."""
+        events = np.array([np.bincount(each, self._cohort.event)[each] for each in partitions])
+        # An event adds about 1 to the precision of a standardised coefficient.
+        pull = 1 / (1 + events * self.fused().beta_scale.max(initial=0.0) ** 2)
+        if not self._cohort.labels or pull.mean() < _NOTABLE_SHRINKAGE:
+            return []
+        note = (
+            "Many patients are in clusters with few events, whose coefficients stay near the "
+            "prior's zero. The hazard ratios are therefore closer to 1 than Cox's. For those of "
+            'the whole cohort, use partition="colours".'
+        )
+        return [note]
 
     def describe(self) -> dict[str, str]:
         described = {

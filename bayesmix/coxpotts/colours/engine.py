@@ -73,6 +73,12 @@ class ColourEngine:
             (self._choice.settings if self._choice else self._stated).colours
         )
 
+    @property
+    def sweeps(self) -> int:
+        """The iterations that make one draw, after warm-up."""
+        wanted = _ROWS_A_DRAW // len(self._study.order) if self.target.q > 1 else 1
+        return int(np.clip(wanted, 1, _MOST_SWEEPS))
+
     def start_chain(self, rng: np.random.Generator) -> ColourChain:
         """A chain at the labels on which the chosen pilot run ended."""
         return self.target.chain(self._choose(SamplingOptions()).labels, rng)
@@ -104,8 +110,8 @@ class ColourEngine:
     ) -> Sampled:
         with running(options, tune) as runner:
             runner.run(chains, tune, GAIN, lambda *_: None)
-            for chain in chains if self.target.q > 1 else ():
-                chain.sweeps = int(np.clip(_ROWS_A_DRAW // len(self._study.order), 1, _MOST_SWEEPS))
+            for chain in chains:
+                chain.sweeps = self.sweeps
 
             def stretch(part: SamplingOptions) -> Sampled:
                 return Sampled(

@@ -30,7 +30,7 @@ class ColourTransition:
         self, point: Point, tune: bool, rng: np.random.Generator
     ) -> tuple[Point, dict[str, float]]:
         chain = self._chain
-        chain.rng = rng
+        chain.rng, chain.sweeps = rng, 1 if tune else self._engine.sweeps
         values = {name: point[value] for name, value in self._names.items()}
         if tune and chain.restart:
             self._start(values)
