@@ -35,7 +35,8 @@ CASES = {
 @parametrize_with_checks(
     [MixedRegressor(**BRIEF), MixedClassifier(**BRIEF), CoxPottsSurvival(colours=1, **BRIEF)]
 )
-def test_scikit_learns_own_checks(estimator, check):
+def test_scikit_learns_own_checks(estimator, check, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # Without it, one check skips itself.
     check(estimator)
 
 
