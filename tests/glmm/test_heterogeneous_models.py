@@ -8,6 +8,7 @@ from scipy import linalg, sparse, special, stats
 
 import bayesmix as bmx
 from bayesmix.datasets.bundled import sires
+from bayesmix.results.prediction import simulate_responses
 from tests.agreement import assert_same_posterior, draws_by_label
 from tests.densities import assert_kernel_density_is_pymc
 from tests.glmm import by_hand
@@ -75,11 +76,16 @@ def test_prior_simulations_follow_the_manuals_equations(name):
     priors = {key: by_hand.PRIORS[key] for key in map(by_hand.prior_key, labels)}
     if wishart:
         priors = {key: law for key, law in priors.items() if key != "cor"} | wishart
-    ours = model_for(family, None, terms, priors, options, n_groups=5).prior_predictive(20_000, 1)
+    model = model_for(family, None, terms, priors, options, n_groups=5)
     data, rng = synthetic(family, n_groups=5), np.random.default_rng(2)
     p = by_hand.prior_draws(labels, wishart, 20_000, rng)
-    for k, row in telling_rows(data).iterrows():
-        assert_same_law(ours[..., k], by_hand.responses(family, options, p, data, row, rng))
+    rows, ours = telling_rows(data), model.prior_predictive(20_000, 1)
+    # Under the prior a new group is like a known one, and the SDs vary far more than in a fit.
+    averaged = simulate_responses(model, model.sample_prior(20_000, rng), rows, "average", rng)
+    for k, row in rows.iterrows():
+        theirs = by_hand.responses(family, options, p, data, row, rng)
+        assert_same_law(ours.sel(row=k), theirs)
+        assert_same_law(averaged.sel(row=k), theirs)
 
 
 @pytest.mark.slow

@@ -176,7 +176,7 @@ def test_other_files_are_refused(fit, tmp_path):
 @pytest.mark.parametrize(
     ("group", "attribute", "value", "message"),
     [
-        ("/", "bayesmix_format", 2, "format version 2"),
+        ("/", "bayesmix_format", 99, "format version 99"),
         ("bayesmix_model", "kind", "os.system", "kind 'os.system'"),
         ("bayesmix_model", "specification", '{"future": 1}', "cannot be rebuilt"),
         ("bayesmix_model", "specification", '{"family": "poisson"}', "do not match"),
