@@ -35,10 +35,10 @@ RESULTS = [
     "bayesmix.workflow.subsets.RandomComparison",
 ]
 # How results and checks reach a model, and how PyMC reaches a step.
-INTERNAL = {*dir(Model), "kind", "announce", "quantities", "prediction_draws"}
+INTERNAL = {*dir(Model), "kind", "announce", "quantities", "prediction_draws", "rows_to_predict"}
 INTERNAL |= {"start_chain", "transition_state", "set_rng", "setup_chain", "stats_dtypes_shapes"}
 INTERNAL |= {"competence", "rv_op", "rv_type", "logp", "support_point"}
-INTERNAL -= {"fit", "data", "with_data"}
+INTERNAL -= {"fit", "data", "with_data", "pymc"}
 
 
 def arguments(function):

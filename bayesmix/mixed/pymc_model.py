@@ -57,15 +57,21 @@ def _coefficients(parts: Parts, name: str, priors: Sequence[Prior], basis: Float
 
 def _thresholds(parts: Parts, prior: Prior, beta: Any) -> Any:
     name, dimension = free_name(parts, "threshold"), DIMENSIONS["threshold"]
-    start, law = parts.family.rough_thresholds(), getattr(pm, prior.name)
+    start = parts.family.rough_thresholds()
     arguments = {key: value for key, value in prior.keywords.items() if np.isfinite(value)}
+    law = partial(getattr(pm, prior.name).dist, **arguments)
+
+    def random(start: Floats, rng: np.random.Generator, size: Any = None) -> Floats:
+        return np.sort(prior.draw((*(size or ()), start.shape[-1]), rng))
+
     # An `initval` would do for the start, but PyMC computes no log-likelihood in such a model.
     free = pm.CustomDist(
         name,
-        dist=lambda size: pt.sort(law.dist(**arguments, size=size)),
-        logp=lambda value: pm.logp(law.dist(**arguments), value),
-        support_point=lambda *_: pt.as_tensor(start),
-        shape=len(start),
+        np.array(start),
+        random=random,
+        logp=lambda value, _: pm.logp(law(), value).sum(axis=-1),
+        support_point=lambda _, __, start: start,
+        signature="(k)->(k)",
         dims=dimension,
         default_transform=pm.distributions.transforms.ordered,
     )
