@@ -229,7 +229,7 @@ def _cuts(intervals: Any, time: Floats, event: Floats, exact: bool) -> Floats:
         cuts = cuts[cuts < ends.max()]
         if len(cuts) < len(shares):
             warn(f"Event times are tied, so there are {len(cuts) + 1} intervals, not {intervals}.")
-        return cuts
+        return np.asarray(cuts)
     try:
         cuts = np.array(in_days(intervals), float)
     except (TypeError, ValueError, OverflowError):

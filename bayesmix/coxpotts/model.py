@@ -143,8 +143,11 @@ class CoxPotts(Displayed):
             self._engine = ColourEngine(study, stated, priors, tuning_seed)
         else:
             raise InputError(f"partition must be 'colours' or 'bonds', not {partition!r}.")
-        self._stated = asdict(stated) | {"pseudo_weight": pseudo_weight, "pseudo_time": pseudo_time}
-        self._specification = {
+        self._stated: dict[str, Any] = asdict(stated) | {
+            "pseudo_weight": pseudo_weight,
+            "pseudo_time": pseudo_time,
+        }
+        self._specification: dict[str, Any] = {
             "formula": formula,
             "intervals": study.cohort.cuts.tolist(),
             "partition": partition,
@@ -223,7 +226,7 @@ class CoxPotts(Displayed):
     def one_cluster(self) -> "CoxPotts":
         """The same regression without clusters."""
         keys = "formula", "intervals", "hazard", "conventions"
-        shared = {key: self._specification[key] for key in keys} | self._decided
+        shared: dict[str, Any] = {key: self._specification[key] for key in keys} | self._decided
         if isinstance(self._engine, ColourEngine):
             shared |= {
                 "priors": self._specification["priors"],
