@@ -16,7 +16,11 @@ from tests.nlmm.test_curves_and_families import DENSITIES, POSITIVE, family_mode
 from tests.steps.test_laplace_proposal_step import UNCOMPILED, run, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmix.ConvergenceWarning")
-QUIET = {"progressbar": False, "compile_kwargs": UNCOMPILED}
+
+
+def quiet():
+    # PyMC writes into the dict that it is given.
+    return {"progressbar": False, "compile_kwargs": dict(UNCOMPILED)}
 
 
 def manual_model(**options):
@@ -131,14 +135,14 @@ def test_pymc_scores_and_predicts_from_our_draws(name):
     model = family_model(name) if name in DENSITIES else other_model(name.split()[0])
     fit = model.fit(150, tune=50, chains=2, seed=1, progress=False)
     ours = fit.to_arviz(log_likelihood=True)["log_likelihood"]["response"].values
-    scored = pm.compute_log_likelihood(fit.to_arviz(), model=model.pymc, **QUIET)
+    scored = pm.compute_log_likelihood(fit.to_arviz(), model=model.pymc, **quiet())
     np.testing.assert_allclose(scored["log_likelihood"]["response"].values, ours, atol=1e-7)
     again = model.from_draws(fit.to_arviz()).posterior
     for variable, values in again.items():
         np.testing.assert_allclose(values, fit.posterior[variable], atol=1e-7)
 
     def predict():
-        drawn = pm.sample_posterior_predictive(fit.to_arviz(), model.pymc, random_seed=1, **QUIET)
+        drawn = pm.sample_posterior_predictive(fit.to_arviz(), model.pymc, random_seed=1, **quiet())
         return as_datatree(drawn)["posterior_predictive"]["response"].values
 
     if name == "log_likelihood":
@@ -160,6 +164,7 @@ def test_pymc_scores_and_predicts_from_our_draws(name):
 def test_without_all_effects_pymc_fails_and_does_not_use_the_prior(options):
     model = family_model("constant")
     fit = model.fit(20, tune=20, chains=2, seed=1, progress=False, **options)
+    draws = fit.to_arviz()
     for function in (pm.sample_posterior_predictive, pm.compute_log_likelihood):
-        with pytest.raises((ValueError, TypeError, IndexError, KeyError, AssertionError)):
-            function(fit.to_arviz(), model=model.pymc, **QUIET)
+        with pytest.raises((ValueError, TypeError), match=r"(?i)shape|dimension"):
+            function(draws, model=model.pymc, **quiet())
