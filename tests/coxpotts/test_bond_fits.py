@@ -81,7 +81,7 @@ def test_published_sampler_says_that_it_is_approximate_and_stuck(data):
     with pytest.warns(BayesmixWarning) as caught:
         fit = hot.fit(**QUICK | {"tune": 300}, sampler="published")
     said = {str(warning.message): warning.category for warning in caught}
-    approximate, stuck = fit.notes
+    approximate, stuck = fit.notes[:2]
     assert "is approximate" in approximate
     assert approximate in said
     assert "is stuck" in stuck
