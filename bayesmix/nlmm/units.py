@@ -34,7 +34,7 @@ def parameter_units(structure: Structure, slopes: Floats, conventions: int) -> U
     sizes, scale = _size(gradient), family.scale
     if isinstance(family, Gaussian) or family.kind == "count":
         # A poor start must not make its own prior narrow.
-        scale = max(scale, _size(family.columns[0] - curve))
+        scale = max(scale, float(_size(family.columns[0] - curve)))
     moving = sizes > 1e-100
     directions = gradient / np.where(moving, sizes, np.inf)[:, None]
     for j, name in enumerate(structure.names):

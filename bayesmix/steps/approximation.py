@@ -64,7 +64,7 @@ def _newton_path(
     for _ in range(MAX_NEWTON_STEPS):
         factor = precision_factor(-hessian(position), cautious)
         step = cho_solve((factor, True), gradient, check_finite=False)
-        distance = gradient @ step if np.isfinite(value) else np.nan
+        distance = float(gradient @ step) if np.isfinite(value) else np.nan
         yield position, factor, step, distance
         if not np.isfinite(distance):
             return
