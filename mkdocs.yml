@@ -10,6 +10,7 @@ validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions:
+  - pymdownx.snippets: {check_paths: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 hooks: [docs/hooks.py]

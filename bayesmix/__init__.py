@@ -3,29 +3,28 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from bayesmix._version import __version__ as __version__
 from bayesmix.errors import BayesmixWarning, ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
     from bayesmix.checks.calibration import calibrate
     from bayesmix.checks.folds import cross_validate
-    from bayesmix.checks.loo import compare
-    from bayesmix.checks.many import fit_by, fit_chains, simulation_study
     from bayesmix.coxpotts.model import CoxPotts
-    from bayesmix.data.pedigree import pedigree_precision
-    from bayesmix.data.tables import read_table
+    from bayesmix.data.design.pedigree import pedigree_precision
+    from bayesmix.data.reading.tables import read_table
+    from bayesmix.figures.effects import plot_effects
     from bayesmix.glmm.model import GLMM
     from bayesmix.loading import load
     from bayesmix.nlmm.model import NLMM
     from bayesmix.nlmm.parameters import Parameter
     from bayesmix.primm.model import PRIMM
-    from bayesmix.report.effect_figures import plot_effects
+    from bayesmix.results.comparison import compare
     from bayesmix.results.estimate import Estimate
     from bayesmix.results.fit import Fit
+    from bayesmix.results.many import fit_by, fit_chains, simulation_study
     from bayesmix.steps.laplace_proposal import LaplaceProposal
     from bayesmix.steps.potts import Potts
     from bayesmix.steps.swendsen_wang import SwendsenWang
-
-__version__ = "0.1.0"
 
 __all__ = [
     "GLMM",
@@ -67,14 +66,14 @@ _HOMES = {
     "SwendsenWang": "steps.swendsen_wang",
     "calibrate": "checks.calibration",
     "cross_validate": "checks.folds",
-    "fit_by": "checks.many",
-    "fit_chains": "checks.many",
-    "simulation_study": "checks.many",
-    "plot_effects": "report.effect_figures",
-    "compare": "checks.loo",
+    "fit_by": "results.many",
+    "fit_chains": "results.many",
+    "simulation_study": "results.many",
+    "plot_effects": "figures.effects",
+    "compare": "results.comparison",
     "load": "loading",
-    "pedigree_precision": "data.pedigree",
-    "read_table": "data.tables",
+    "pedigree_precision": "data.design.pedigree",
+    "read_table": "data.reading.tables",
 }
 
 

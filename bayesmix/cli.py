@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from bayesmix import __version__
+from bayesmix._version import __version__
 
 app = typer.Typer(
     add_completion=False,

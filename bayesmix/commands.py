@@ -10,14 +10,14 @@ from typing import Any
 import pandas as pd
 
 import bayesmix
-from bayesmix.data.labels import restore_labels
-from bayesmix.data.model_file import KINDS, ModelFile, read_model_file
-from bayesmix.data.source import DataSource
-from bayesmix.data.tables import read_table
+from bayesmix.data.reading.tables import read_table
+from bayesmix.data.table.labels import restore_labels
 from bayesmix.errors import InputError
 from bayesmix.export import csv_text, terminal_text
-from bayesmix.results.display import describe_text, format_summary
-from bayesmix.results.files import replacing, writable_path
+from bayesmix.files import replacing, writable_path
+from bayesmix.model_files.schema import KINDS, ModelFile, read_model_file
+from bayesmix.model_files.source import DataSource
+from bayesmix.posterior.display import describe_text, format_summary
 
 Options = Mapping[str, Any]
 

@@ -15,11 +15,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from bayesmix.arrays import Floats
 from bayesmix.checks.metrics import concordance
 from bayesmix.coxpotts.model import CoxPotts
-from bayesmix.data.frames import select_columns
-from bayesmix.data.syntax import Name, source
+from bayesmix.data.formula.syntax import Name, source
+from bayesmix.data.table.frames import select_columns
 from bayesmix.errors import InputError
 from bayesmix.glmm.model import GLMM
-from bayesmix.mixed.new_groups import posterior_means
 from bayesmix.results.estimate import Estimate
 
 __all__ = ["CoxPottsSurvival", "MixedClassifier", "MixedRegressor"]
@@ -110,7 +109,7 @@ class _Mixed(_Estimator, ABC):
         table = self._table(X, reset=False)
         if isinstance(self.result_, Estimate):
             return np.array(cast(Any, self.result_).predict(table)["mean"])
-        return posterior_means(self.result_.model, self.result_.prediction_draws, table)
+        return np.asarray(self.result_.model._posterior_means(self.result_.prediction_draws, table))
 
 
 class MixedRegressor(RegressorMixin, _Mixed):  # type: ignore[misc]

@@ -17,8 +17,8 @@ import bayesmix as bmx
 from bayesmix.compat import as_datatree
 from bayesmix.datasets import simulate_emax
 from bayesmix.datasets.catalogue import load_dataset
-from bayesmix.results.diagnostics import diagnose
-from bayesmix.results.draws import parameter_draws
+from bayesmix.posterior.diagnostics import diagnose
+from bayesmix.posterior.draws import parameter_draws
 from benchmarks.parts import Rows, run_parts
 from benchmarks.processes import ROOT
 from benchmarks.tables import number

@@ -21,7 +21,7 @@ Run = tuple[dict[str, np.ndarray], dict[str, float]]
 
 def run_bayesmix(job: Job, data: pd.DataFrame, seed: int, **lengths: int) -> Run:
     import bayesmix as bmx
-    from bayesmix.results.draws import parameter_draws
+    from bayesmix.posterior.draws import parameter_draws
 
     started = perf_counter()
     model = bmx.GLMM(job["formula"], data, family=job["family"], priors=job["priors"])

@@ -9,13 +9,13 @@ import pandas as pd
 
 import bayesmix as bmx
 from bayesmix.arrays import Floats
+from bayesmix.engine.chain import Chain
+from bayesmix.engine.start import laplace_approximation
+from bayesmix.engine.target import Target
 from bayesmix.kernels.compiling import entry
 from bayesmix.kernels.intrinsics import call_function
 from bayesmix.kernels.rows import BLOCK, RowData, StandIn, row_remainder
-from bayesmix.mixed.compiled import latent_model
-from bayesmix.steps.chain import Chain
-from bayesmix.steps.laplace import laplace_approximation
-from bayesmix.steps.target import Target
+from bayesmix.mixed.compiled import Compiled
 from benchmarks.processes import ROOT, write_results
 from benchmarks.tables import markdown_table, number
 
@@ -32,7 +32,7 @@ CASES = [
 @entry
 def _likelihood(rows: RowData, predictor: Floats, shared: Floats, score: Floats) -> None:
     for i in range(0, ROWS, BLOCK):
-        block = BLOCK, predictor[i:], rows.response[i:], rows.trials[i:], shared, score
+        block = BLOCK, predictor[i:], rows.response[0][i:], ROWS, shared, score
         call_function(rows.likelihood, block)
 
 
@@ -52,11 +52,11 @@ def measure(family: str, link: str) -> dict[str, float]:
     rng = np.random.default_rng(1)
     y = rng.integers(2 if family == "bernoulli" else 4, size=ROWS)
     data = pd.DataFrame({"y": y, "x": rng.normal(size=ROWS), "g": np.arange(ROWS) // 20})
-    target = Target(latent_model(bmx.GLMM("y ~ x + (1 | g)", data, family, link)._parts))
+    target = Target(Compiled(bmx.GLMM("y ~ x + (1 | g)", data, family, link)._parts).latent)
     chain = Chain(target, laplace_approximation(target), rng)
     chain.scatter()
     rows, unknowns, shared = target.problem.rows, chain.point.unknowns, chain.frame.shared
-    predictor, out = chain.predictor(), np.empty(ROWS)
+    predictor, out = chain.predictor()[0], np.empty(ROWS)
     return {
         "exp": _nanoseconds(partial(np.exp, predictor, out=out)),
         "likelihood": _nanoseconds(partial(_likelihood, rows, predictor, shared, out)),

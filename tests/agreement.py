@@ -3,7 +3,7 @@
 import numpy as np
 from arviz_stats.base import array_stats
 
-from bayesmix.results.draws import parameter_draws
+from bayesmix.posterior.draws import parameter_draws
 
 
 def draws_by_label(model, posterior):

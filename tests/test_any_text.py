@@ -14,10 +14,10 @@ from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
 
 import bayesmix as bmx
-from bayesmix.data.model_file import KINDS, parse_model_file
+from bayesmix.model_files.schema import KINDS, parse_model_file
 from tests import four_models
-from tests.data import test_formula_text as formula_text
-from tests.data.test_prior_text import CALLS
+from tests.data.formula import test_formula_text as formula_text
+from tests.priors.test_prior_text import CALLS
 
 DATA = four_models.table(4, 6).assign(a=lambda rows: rows.arm.astype(str))
 PARAMETERS = {"b": bmx.Parameter(0.5)}

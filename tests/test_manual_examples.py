@@ -11,6 +11,9 @@ import pymc as pm
 import pytensor
 import pytest
 
+from bayesmix.errors import collecting_warnings
+from bayesmix.results import model as results_model
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -30,6 +33,11 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
+def without_warnings(function, *arguments):
+    with collecting_warnings():
+        return function(*arguments)
+
+
 def test_the_readme_has_an_example():
     assert examples(ROOT / "README.md")
 
@@ -41,6 +49,9 @@ def test_examples_run_and_their_fits_converge(page, tmp_path, monkeypatch):
     # `fit` runs in full. `pm.sample` is cut short, since the step's own tests check its draws.
     brief = {"draws": 20, "tune": 20, "chains": 1, "compute_convergence_checks": False}
     monkeypatch.setattr(pm, "sample", partial(pm.sample, **brief))
+    # So few draws cannot converge, and `from_draws` rightly says so.
+    quiet = partial(without_warnings, results_model.fit_from_draws)
+    monkeypatch.setattr(results_model, "fit_from_draws", quiet)
     namespace = {"__name__": "__main__"}
     # For so few draws, compiling PyTensor's graphs would take most of the time.
     with pytensor.config.change_flags(mode="FAST_COMPILE"):

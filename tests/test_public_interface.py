@@ -14,7 +14,7 @@ import pytest
 import typer
 
 from bayesmix.cli import app
-from bayesmix.results.protocol import Model
+from bayesmix.posterior.protocol import Model
 
 PINNED = Path(__file__).with_name("public_interface.json")
 MODULES = ["bayesmix", "bayesmix.datasets", "bayesmix.sklearn", "bayesmix.workflow"]

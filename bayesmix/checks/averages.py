@@ -9,26 +9,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmix.arguments import check_probability
 from bayesmix.arrays import Floats, Integers
 from bayesmix.checks.column_uses import Uses, column_uses
 from bayesmix.checks.empty_cells import EmptyCells
-from bayesmix.data.columns import as_numbers
-from bayesmix.data.expressions import Evaluator
-from bayesmix.data.factors import Factor, as_factor
-from bayesmix.data.formula import read_formula
-from bayesmix.data.frames import describe_rows, listing, select_columns, suggestion
-from bayesmix.data.missing import on_complete_rows
-from bayesmix.data.syntax import column_names
+from bayesmix.data.design.missing import on_complete_rows
+from bayesmix.data.formula.expressions import Evaluator
+from bayesmix.data.formula.reading import read_formula
+from bayesmix.data.formula.syntax import column_names
+from bayesmix.data.table.columns import as_numbers
+from bayesmix.data.table.factors import Factor, as_factor
+from bayesmix.data.table.frames import describe_rows, listing, select_columns, suggestion
 from bayesmix.errors import InputError
-from bayesmix.results.draws import (
-    INTERVAL_COLUMNS,
-    blocks,
-    check_probability,
-    count_draws,
-    summarise,
-)
-from bayesmix.results.prediction import check_effects
-from bayesmix.results.protocol import Effects, Model
+from bayesmix.posterior.draws import INTERVAL_COLUMNS, blocks, count_draws, summarise
+from bayesmix.posterior.prediction import check_effects
+from bayesmix.posterior.protocol import Effects, Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +96,7 @@ class Averages:
         stated, fitted = self.model.specification(), self.model.fitted_data
         if "parameters" in stated:
             return None  # A curve's covariates are refused if they are collinear.
-        return EmptyCells(stated["formula"], fitted, _weights(self.model, fitted) > 0)
+        return EmptyCells(self.model.designs[0].formula, fitted, _weights(self.model, fitted) > 0)
 
     def column(self, name: str) -> tuple["pd.Series[Any]", Uses]:
         """A predictor's fitted values, and the parts that it plays."""
@@ -198,7 +193,7 @@ def _weights(model: Model, rows: pd.DataFrame) -> Floats:
     if stated.get("weights") in list(rows.columns):
         return as_numbers(rows[stated["weights"]])
     if model.observed().kind == "binomial":
-        parts = read_formula(stated["formula"]).response_parts
+        parts = read_formula(model.designs[0].formula).response_parts
         absent = [name for name in column_names(*parts) if name not in rows]
 
         def total(frame: pd.DataFrame) -> Floats:

@@ -14,14 +14,14 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
+from bayesmix.arguments import recorded_seed, require_count
 from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.checks.replicates import spaced_draws
 from bayesmix.errors import ConvergenceWarning, collecting_warnings
-from bayesmix.results.draws import blocks, count_draws
-from bayesmix.results.prediction import fitted_rows
-from bayesmix.results.protocol import Model, as_model
-from bayesmix.steps.options import recorded_seed, require_count
-from bayesmix.steps.tasks import run_tasks
+from bayesmix.posterior.draws import blocks, count_draws
+from bayesmix.posterior.prediction import fitted_rows
+from bayesmix.posterior.protocol import Model, as_model
+from bayesmix.running.tasks import run_tasks
 
 LEVEL = 0.01
 GRID = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
@@ -73,7 +73,7 @@ class Calibration:
 
     def plot(self) -> Any:
         """Draw each ECDF of ranks, less the uniform one, in the band that `passed` allows."""
-        from bayesmix.report.validation_figures import rank_curves
+        from bayesmix.figures.validation import rank_curves
 
         n, tail = len(self.ranks), np.quantile(self._null, LEVEL / self.ranks.shape[1])
         band = stats.binom(n, GRID).ppf([[tail], [1 - tail]]) / n - GRID

@@ -4,11 +4,20 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from bayesmix.data.formula import read_formula
-from bayesmix.data.functions import FACTOR_FUNCTIONS
-from bayesmix.data.parser import parse
-from bayesmix.data.syntax import Binary, Call, Name, Node, Unary, children, column_names, source
-from bayesmix.results.protocol import Effects, Model
+from bayesmix.data.formula.functions import FACTOR_FUNCTIONS
+from bayesmix.data.formula.parser import parse
+from bayesmix.data.formula.reading import read_formula, split_formulas
+from bayesmix.data.formula.syntax import (
+    Binary,
+    Call,
+    Name,
+    Node,
+    Unary,
+    children,
+    column_names,
+    source,
+)
+from bayesmix.posterior.protocol import Effects, Model
 
 _LABELLING = {*FACTOR_FUNCTIONS, "relevel", "as.character"}
 _ROUNDING = {"round", "floor", "ceiling", "as.integer", "sign"}
@@ -64,10 +73,13 @@ def _of_curve(
 def _of_linear_predictor(
     stated: Mapping[str, Any], effects: Effects
 ) -> tuple[list[Node], list[Node]]:
-    formula = read_formula(stated["formula"])
-    values = [*formula.predictors(slopes=effects != "zero"), *formula.offsets]
+    main, others = split_formulas(stated["formula"])
+    formulas = [read_formula(text) for text in (main, *others.values())]
+    values = [x for f in formulas for x in (*f.predictors(slopes=effects != "zero"), *f.offsets)]
     values += [Name(stated["exposure"])] if stated.get("exposure") else []
-    groups = formula.grouping_variables() if effects == "include" else []
+    groups = [x for f in formulas for x in (*f.grouping_variables(), *f.calls)] * (
+        effects == "include"
+    )
     if effects != "zero":
         values += [Name(column) for own in stated.get("Z", {}).values() for column in own]
         for scale in map(read_formula, stated.get("scale", {}).values()):

@@ -13,12 +13,12 @@ from bayesmix.arrays import Floats, Integers
 from bayesmix.checks.averages import Averages
 from bayesmix.checks.column_uses import Uses
 from bayesmix.checks.derivatives import differentiate
-from bayesmix.data.columns import as_numbers, column_kind
-from bayesmix.data.factors import as_factor, level_label
-from bayesmix.data.frames import describe_rows, select_columns
-from bayesmix.data.missing import on_complete_rows
+from bayesmix.data.design.missing import on_complete_rows
+from bayesmix.data.table.columns import as_numbers, column_kind
+from bayesmix.data.table.factors import as_factor, level_label
+from bayesmix.data.table.frames import describe_rows, select_columns
 from bayesmix.errors import InputError, warn
-from bayesmix.results.protocol import Model
+from bayesmix.posterior.protocol import Model
 
 _GRID_POINTS = 25
 _FEW_VALUES = 10

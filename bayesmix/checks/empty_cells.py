@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from bayesmix.data.design import build_design
-from bayesmix.data.factors import level_label
-from bayesmix.data.formula import read_formula, term_label
-from bayesmix.data.syntax import column_names
+from bayesmix.data.design.building import build_design
+from bayesmix.data.formula.reading import read_formula, term_label
+from bayesmix.data.formula.syntax import column_names
+from bayesmix.data.table.factors import level_label
 from bayesmix.errors import collecting_warnings, warn
 
 _NO_INFORMATION = 1e-10

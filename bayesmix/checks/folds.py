@@ -12,19 +12,19 @@ import pandas as pd
 from scipy.special import logsumexp
 from sklearn import model_selection
 
+from bayesmix.arguments import check_probability, recorded_seed, require_count
 from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.checks.parts import without_rows
 from bayesmix.checks.replicates import spaced_draws
 from bayesmix.checks.same_rows import incomparable
 from bayesmix.checks.validation import CrossValidation, survival_column
-from bayesmix.data.columns import as_numbers
-from bayesmix.data.factors import as_factor
-from bayesmix.data.frames import as_column, listing, suggestion
+from bayesmix.data.table.columns import as_numbers
+from bayesmix.data.table.factors import as_factor
+from bayesmix.data.table.frames import as_column, listing, suggestion
 from bayesmix.errors import InputError, warn
-from bayesmix.results.draws import blocks, check_probability, count_draws
-from bayesmix.results.protocol import Model, Observed, as_model
-from bayesmix.steps.options import recorded_seed, require_count
-from bayesmix.steps.tasks import run_tasks
+from bayesmix.posterior.draws import blocks, count_draws
+from bayesmix.posterior.protocol import Model, Observed, as_model
+from bayesmix.running.tasks import run_tasks
 
 _MOST_CURVE_DRAWS = 500
 Folds = list[tuple[Integers, Integers]]

@@ -16,12 +16,12 @@ from bayesmix.checks import importance
 from bayesmix.checks.loo import finish_elpd
 from bayesmix.checks.refits import Refits
 from bayesmix.checks.replicates import spaced_draws
-from bayesmix.data.frames import listing, suggestion
+from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError, warn
-from bayesmix.results.draws import blocks, count_draws
-from bayesmix.results.fit import Fit
-from bayesmix.results.prediction import fitted_rows
-from bayesmix.results.protocol import Model, Predictive
+from bayesmix.posterior.draws import blocks, count_draws
+from bayesmix.posterior.posterior import Posterior
+from bayesmix.posterior.prediction import fitted_rows
+from bayesmix.posterior.protocol import Model, Predictive
 
 _DEGREES = 5
 _MOST_DRAWS = 2000
@@ -118,7 +118,9 @@ def _choose_group(model: Model, group: str | None) -> tuple[str, "pd.Categorical
     return str(group), groups[str(group)].remove_unused_categories()
 
 
-def leave_group_out(fit: Fit, group: str | None, progress: bool, refits: Refits | None) -> Any:
+def leave_group_out(
+    fit: Posterior, group: str | None, progress: bool, refits: Refits | None
+) -> Any:
     """Effects of related levels, and of other factors, are reweighted and not integrated."""
     model, rng = fit.model, np.random.default_rng(fit.seed)
     group, factor = _choose_group(model, group)
@@ -172,7 +174,7 @@ def _score_group(
     whole: Model,
     codes: Integers,
     proposals: Mapping[int, _Proposal | None],
-    fit: Fit,
+    fit: Posterior,
     rows: Integers,
     rng: np.random.Generator,
 ) -> float:

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 from bayesmix.arrays import Floats
 from bayesmix.errors import InputError
-from bayesmix.results.draws import count_draws
+from bayesmix.posterior.draws import count_draws
 
 Smoother = Callable[[Floats, float], tuple[Floats, Floats]]
 """From (row, draw) log-likelihood and relative ESS to normalised log weights and Pareto k."""

@@ -1,7 +1,6 @@
 """Leave-one-out cross-validation and model comparison, as the installed ArviZ's own results."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,18 +13,17 @@ from scipy.special import logsumexp
 from bayesmix.arrays import Floats, Integers
 from bayesmix.checks import importance
 from bayesmix.checks.refits import Refits
-from bayesmix.checks.same_rows import incomparable
-from bayesmix.errors import InputError, warn
-from bayesmix.results.draws import blocks, count_draws
-from bayesmix.results.fit import Fit
-from bayesmix.results.prediction import fitted_rows, row_labels
-from bayesmix.results.protocol import Model
+from bayesmix.errors import warn
+from bayesmix.posterior.draws import blocks, count_draws
+from bayesmix.posterior.posterior import Posterior
+from bayesmix.posterior.prediction import fitted_rows, row_labels
+from bayesmix.posterior.protocol import Model
 
 # ArviZ 0.x has its own smoothing, with a slightly different tail, and its own result class.
 _BEFORE_ARVIZ_1 = az.__version__.startswith("0.")
 
 
-def leave_one_out(fit: Fit, progress: bool, refits: Refits | None) -> Any:
+def leave_one_out(fit: Posterior, progress: bool, refits: Refits | None) -> Any:
     """Compute what `arviz.loo(..., pointwise=True)` would, without the whole log-likelihood."""
     model, draws = fit.model, fit.prediction_draws
     predictive = fitted_rows(model, draws)
@@ -48,7 +46,7 @@ def leave_one_out(fit: Fit, progress: bool, refits: Refits | None) -> Any:
     )
 
 
-def _score_row(whole: Model, fit: Fit, rows: Integers, rng: np.random.Generator) -> float:
+def _score_row(whole: Model, fit: Posterior, rows: Integers, rng: np.random.Generator) -> float:
     predictive = fit.model.predictive(
         fit.prediction_draws, whole.fitted_data.iloc[rows], "include", rng
     )
@@ -85,49 +83,6 @@ def finish_elpd(
         float(parameters.sum()),
         n_draws,
     )
-
-
-def compare(
-    fits: Mapping[str, Fit], *, group: str | None = None, refit: bool = False, progress: bool = True
-) -> pd.DataFrame:
-    """Rank fits of the same response by leave-one-out accuracy, in `arviz.compare`'s table.
-
-    With `group`, whole levels of that factor are left out. `refit` is as in `Fit.loo`.
-
-    Raises
-    ------
-    InputError
-        If the fits differ in their rows or in the response's values, as `y` and `log(y)` do.
-    """
-    if not isinstance(fits, Mapping) or len(fits) < 2:
-        raise InputError('compare needs two or more named fits: compare({"a": fit_a, "b": fit_b}).')
-    for name, fit in fits.items():
-        if not isinstance(fit, Fit):
-            raise InputError(f"{name!r} is a {type(fit).__name__}, not the result of `model.fit`.")
-    responses = {name: fit.model.observed() for name, fit in fits.items()}
-    first, *others = responses
-    for other in others:
-        if difference := incomparable(fits[first].model, fits[other].model, group):
-            raise InputError(
-                f"{first!r} and {other!r} cannot be compared: {difference}. Fit both to the "
-                "same rows, in the same order, with the response on the same scale."
-            )
-    if len({response.kind in ("continuous", "survival") for response in responses.values()}) > 1:
-        warn(
-            "Some of these fits give the response a density and others a probability. Their "
-            "elpd is comparable only if each density changes little from one integer to the next."
-        )
-    unrounded = (
-        {"round_to": "none"} if "round_to" in inspect.signature(az.compare).parameters else {}
-    )
-    results = {
-        name: (fit.loo if group is None else partial(fit.leave_group_out, group))(
-            refit=refit, progress=progress
-        )
-        for name, fit in fits.items()
-    }
-    table: pd.DataFrame = az.compare(results, **unrounded)
-    return table
 
 
 def _smooth_before_arviz_1(log_likelihood: Floats, efficiency: float) -> tuple[Floats, Floats]:

@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from sklearn import metrics
 
 from bayesmix.arrays import Floats
-from bayesmix.results.draws import blocks
+from bayesmix.posterior.draws import blocks
 
 
 def _as_trials(predicted: Floats, events: Floats, trials: Floats) -> tuple[Floats, Floats, Floats]:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayesmix.arrays import Integers
-from bayesmix.data.frames import listing
+from bayesmix.data.table.frames import listing
 from bayesmix.errors import InputError, warn
-from bayesmix.results.protocol import Model
+from bayesmix.posterior.protocol import Model
 
 
 def without_rows(model: Model, kept: Integers) -> Model:

@@ -8,9 +8,9 @@ import xarray as xr
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.checks import importance
-from bayesmix.results.draws import blocks, count_draws
-from bayesmix.results.prediction import fitted_rows
-from bayesmix.results.protocol import Model
+from bayesmix.posterior.draws import blocks, count_draws
+from bayesmix.posterior.prediction import fitted_rows
+from bayesmix.posterior.protocol import Model
 
 _EFFICIENCY_ELEMENTS = 500
 

@@ -3,20 +3,18 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from bayesmix.arrays import Integers
 from bayesmix.checks.parts import without_rows
 from bayesmix.errors import InputError
-from bayesmix.results.protocol import Model
-from bayesmix.steps.tasks import run_tasks
+from bayesmix.posterior.posterior import Posterior
+from bayesmix.posterior.protocol import Model
+from bayesmix.running.tasks import run_tasks
 
-if TYPE_CHECKING:
-    from bayesmix.results.fit import Fit
-
-Scorer = Callable[["Fit", Integers, np.random.Generator], float]
+Scorer = Callable[[Posterior, Integers, np.random.Generator], float]
 """From a fit, and the positions of the rows that it lacks, to their joint log density."""
 
 
@@ -30,7 +28,7 @@ class Refits:
 
     @classmethod
     def of(
-        cls, fit: "Fit", wanted: bool, n_jobs: int | None, options: Mapping[str, Any]
+        cls, fit: Posterior, wanted: bool, n_jobs: int | None, options: Mapping[str, Any]
     ) -> "Refits | None":
         if not wanted:
             if options:

@@ -9,9 +9,9 @@ import xarray as xr
 from scipy.special import ndtri
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.results.draws import blocks, count_draws
-from bayesmix.results.prediction import fitted_rows
-from bayesmix.results.protocol import Model, Observed, Predictive
+from bayesmix.posterior.draws import blocks, count_draws
+from bayesmix.posterior.prediction import fitted_rows
+from bayesmix.posterior.protocol import Model, Observed, Predictive
 
 MOST_ROWS = 10_000
 _MOST_DRAWS = 1_000

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from bayesmix.data.design import Design
-from bayesmix.data.frames import listing, row_name
+from bayesmix.data.design.building import Design
+from bayesmix.data.table.frames import listing, row_name
 from bayesmix.errors import warn
-from bayesmix.results.protocol import Model, Observed
+from bayesmix.posterior.protocol import Model, Observed
 
 # Single precision may be all that one of the tables kept.
 _ROUNDING = 2e-7

@@ -8,9 +8,9 @@ from arviz_stats.base import array_stats
 from bayesmix.arrays import Floats
 from bayesmix.checks.importance import LEAST_DRAWS
 from bayesmix.errors import InputError
-from bayesmix.results.draws import blocks, count_draws, parameter_draws
-from bayesmix.results.prediction import fitted_rows
-from bayesmix.results.protocol import Model
+from bayesmix.posterior.draws import blocks, count_draws, parameter_draws
+from bayesmix.posterior.prediction import fitted_rows
+from bayesmix.posterior.protocol import Model
 
 THRESHOLD = 0.05
 CONFLICT, PRIOR_DECIDES = "prior and data may conflict", "the prior decides"

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmix.arguments import check_probability, require_count
 from bayesmix.arrays import Floats
 from bayesmix.checks import metrics
 from bayesmix.checks.kaplan_meier import kaplan_meier
 from bayesmix.errors import InputError
-from bayesmix.results.draws import check_probability
-from bayesmix.results.protocol import Observed
-from bayesmix.steps.options import require_count
+from bayesmix.posterior.protocol import Observed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +79,7 @@ class CrossValidation:
 
     def plot(self) -> Any:
         """Draw the calibration, and the ROC curve or Brier scores. Returns a Matplotlib figure."""
-        from bayesmix.report.validation_figures import validation
+        from bayesmix.figures.validation import validation
 
         brier = self._brier(self.predictions) if len(self.times) else np.empty(0)
         curve = (self.roc(), self.scores()["auc"]) if self._of_events else None

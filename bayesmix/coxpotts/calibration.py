@@ -1,19 +1,17 @@
 """Left-out survival curves beside Kaplan–Meier estimates, in groups of like predicted risk."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
+from bayesmix.arguments import generator
 from bayesmix.arrays import Floats, Integers
 from bayesmix.checks import importance
 from bayesmix.checks.kaplan_meier import KaplanMeier, expected_survival, kaplan_meier
 from bayesmix.checks.replicates import spaced_draws
-from bayesmix.results.draws import blocks, count_draws, generator
-
-if TYPE_CHECKING:
-    from bayesmix.coxpotts.model import CoxPotts
+from bayesmix.coxpotts.engine import SurvivalModel
+from bayesmix.posterior.draws import blocks, count_draws
 
 _MOST_ROWS = 4000
 _MOST_DRAWS = 250
@@ -34,7 +32,7 @@ class RiskGroup:
 class Calibration:
     """Predictions for a bounded sample of the fitted rows, each made without its own outcome."""
 
-    def __init__(self, model: "CoxPotts", draws: xr.Dataset) -> None:
+    def __init__(self, model: SurvivalModel, draws: xr.Dataset) -> None:
         cohort, rows = model._study.cohort, np.sort(model._study.order[:_MOST_ROWS])
         self.n_rows = len(rows)
         self._entry, self._time, self._event = (

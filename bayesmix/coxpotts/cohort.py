@@ -13,14 +13,14 @@ import pandas as pd
 from bayesmix.arrays import Floats
 from bayesmix.coxpotts.exits import Exits, exact_exits, spread_exits
 from bayesmix.coxpotts.grouped import fit_grouped
+from bayesmix.coxpotts.kernels.hazards import LOG_ZERO, Episodes
 from bayesmix.coxpotts.rounding import EXACT, RecordedTimes, Rounding
 from bayesmix.coxpotts.scaling import Scaling
-from bayesmix.data import identification
-from bayesmix.data.design import Design
-from bayesmix.data.responses import read_follow_up
-from bayesmix.data.terms import Rows
+from bayesmix.data.design import identification
+from bayesmix.data.design.arrays import Rows
+from bayesmix.data.design.building import Design
+from bayesmix.data.design.responses import read_follow_up
 from bayesmix.errors import InputError, warn
-from bayesmix.kernels.survival.hazards import LOG_ZERO, Episodes
 
 MOST_INTERVALS = 20
 MOST_COEFFICIENTS = 200

@@ -1,4 +1,4 @@
-"""What `CoxPotts` asks of each kind of partition."""
+"""What `CoxPotts` asks of each kind of partition, and what is asked of it."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 
 from bayesmix.arrays import Floats
-from bayesmix.coxpotts.laws import Membership
+from bayesmix.coxpotts.laws import Membership, Predictions
 from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.study import Study
-from bayesmix.steps.options import SamplingOptions
-from bayesmix.steps.sampled import Sampled
+from bayesmix.posterior.protocol import Effects, Model
+from bayesmix.running.options import SamplingOptions
+from bayesmix.running.sampled import Sampled
 
 
 class Engine(Protocol):
@@ -49,7 +50,20 @@ class Engine(Protocol):
     def pymc(self) -> Any: ...
 
     def free_variables(self, draws: xr.Dataset) -> xr.Dataset:
-        """See `results.protocol.Model`."""
+        """See `posterior.protocol.Model`."""
 
     def stored_draws(self, posterior: xr.Dataset) -> xr.Dataset:
-        """See `results.protocol.Model`."""
+        """See `posterior.protocol.Model`."""
+
+
+class SurvivalModel(Model, Protocol):
+    """What a fit and its checks ask of `CoxPotts`."""
+
+    _study: Study
+    _engine: Engine
+
+    def one_cluster(self) -> "SurvivalModel": ...
+
+    def predictive(
+        self, draws: xr.Dataset, new: Any, effects: Effects, rng: np.random.Generator
+    ) -> Predictions: ...

@@ -1,7 +1,6 @@
 """Whether clusters predict better than one regression."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -9,12 +8,10 @@ import xarray as xr
 from bayesmix.arrays import Floats, Integers
 from bayesmix.checks import importance
 from bayesmix.checks.replicates import spaced_draws
-from bayesmix.results.draws import blocks, count_draws
-from bayesmix.results.prediction import fitted_rows
-from bayesmix.steps.options import SamplingOptions
-
-if TYPE_CHECKING:
-    from bayesmix.coxpotts.model import CoxPotts
+from bayesmix.coxpotts.engine import SurvivalModel
+from bayesmix.posterior.draws import blocks, count_draws
+from bayesmix.posterior.prediction import fitted_rows
+from bayesmix.running.options import SamplingOptions
 
 NO_CLUSTERS = "There is no evidence of clusters"
 _MOST_ROWS = 5000
@@ -53,7 +50,7 @@ class ClusterEvidence:
         )
 
 
-def cluster_evidence(model: "CoxPotts", draws: xr.Dataset) -> ClusterEvidence:
+def cluster_evidence(model: SurvivalModel, draws: xr.Dataset) -> ClusterEvidence:
     rows, plain = np.sort(model._study.order[:_MOST_ROWS]), model.one_cluster()
     # A fixed seed, so that a fit always gives the same verdict.
     options = SamplingOptions(500, 50, chains=2, progress=False)
@@ -66,7 +63,7 @@ def cluster_evidence(model: "CoxPotts", draws: xr.Dataset) -> ClusterEvidence:
     return ClusterEvidence(gain, error, len(rows), int(np.sum(our_doubts | their_doubts)))
 
 
-def _left_out(model: "CoxPotts", draws: xr.Dataset, rows: Integers) -> tuple[Floats, np.ndarray]:
+def _left_out(model: SurvivalModel, draws: xr.Dataset, rows: Integers) -> tuple[Floats, np.ndarray]:
     predictive, n_draws = fitted_rows(model, draws), count_draws(draws)
     efficiency = importance.relative_efficiency(draws[["deviance"]])
     parts = [

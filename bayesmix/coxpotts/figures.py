@@ -9,8 +9,8 @@ from bayesmix.arrays import Floats
 from bayesmix.coxpotts.calibration import Calibration
 from bayesmix.coxpotts.partition import PointPartition
 from bayesmix.coxpotts.study import Study
-from bayesmix.report import canvas
-from bayesmix.report.canvas import ALERT, BAND, INK, MODEL, RULE
+from bayesmix.figures import canvas
+from bayesmix.figures.canvas import ALERT, BAND, INK, MODEL, RULE
 
 _RISK_COLOURS = (MODEL, RULE, ALERT)
 _CALIBRATION_GROUPS = 8

@@ -3,36 +3,27 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmix.arguments import check_probability, generator, positive_number
 from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.checks.importance import LEAST_DRAWS
 from bayesmix.checks.replicates import spaced_draws
 from bayesmix.coxpotts import profiles
 from bayesmix.coxpotts.cohort import in_days
+from bayesmix.coxpotts.engine import SurvivalModel
 from bayesmix.coxpotts.evidence import NO_CLUSTERS, ClusterEvidence, cluster_evidence
 from bayesmix.coxpotts.laws import THETA, Laws, Predictions
 from bayesmix.coxpotts.partition import PointPartition, point_partition
 from bayesmix.errors import InputError, warn
-from bayesmix.results.draws import (
-    INTERVAL_COLUMNS,
-    blocks,
-    check_probability,
-    count_draws,
-    generator,
-    summarise,
-)
+from bayesmix.posterior.draws import INTERVAL_COLUMNS, blocks, count_draws, summarise
+from bayesmix.posterior.prediction import check_effects
+from bayesmix.posterior.protocol import Description, Effects
 from bayesmix.results.fit import Fit
-from bayesmix.results.prediction import check_effects
-from bayesmix.results.protocol import Description, Effects
-from bayesmix.steps.options import positive_number
-
-if TYPE_CHECKING:
-    from bayesmix.coxpotts.model import CoxPotts
 
 
 class CoxPottsFit(Fit):
@@ -42,7 +33,7 @@ class CoxPottsFit(Fit):
     treated as a new patient, placed among the clusters by its covariates alone.
     """
 
-    model: "CoxPotts"
+    model: SurvivalModel
 
     @cached_property
     def _draws(self) -> xr.Dataset:

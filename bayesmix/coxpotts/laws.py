@@ -10,10 +10,10 @@ from scipy.special import logsumexp
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.coxpotts.cohort import Cohort
+from bayesmix.coxpotts.kernels import curves
+from bayesmix.coxpotts.kernels.curves import Mixtures
 from bayesmix.coxpotts.study import Patients, Study
 from bayesmix.errors import InputError
-from bayesmix.kernels.survival import curves
-from bayesmix.kernels.survival.curves import Mixtures
 
 LABELS, THETA = "cluster", "theta"
 """In the draws: each row's cluster, and each cluster's standardised parameters."""
@@ -152,7 +152,7 @@ class Laws:
 
 
 class Predictions:
-    """The model's `results.protocol.Predictive`.
+    """The model's `posterior.protocol.Predictive`.
 
     `expected` treats every row as a new patient. The other methods find a fitted row's
     cluster from the other rows alone, so that checks do not see its own outcome twice.

@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import asdict, replace
-from functools import cached_property
 from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmix.arguments import require_count
 from bayesmix.arrays import Floats, Seed
 from bayesmix.coxpotts.bonds.engine import BondEngine
 from bayesmix.coxpotts.bonds.priors import BondPriors
@@ -21,17 +21,22 @@ from bayesmix.coxpotts.fit import CoxPottsFit
 from bayesmix.coxpotts.laws import LABELS, THETA, Laws, Predictions
 from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.study import patients, read_study
-from bayesmix.data.design import Design
-from bayesmix.data.responses import choose_event_code
+from bayesmix.data.design.building import Design
+from bayesmix.data.design.responses import choose_event_code
 from bayesmix.errors import InputError, warn
-from bayesmix.results.display import Displayed
-from bayesmix.results.draws import flat_draws
-from bayesmix.results.fitting import Checkpoint, fit_from_draws, fit_model
-from bayesmix.results.hand_off import sealed
-from bayesmix.results.prediction import simulate_responses
-from bayesmix.results.protocol import Description, Effects, EffectVariable, Observed, Section
-from bayesmix.steps.options import SamplingOptions, recorded_seed, require_count
-from bayesmix.steps.sampled import Sampled
+from bayesmix.posterior.draws import flat_draws
+from bayesmix.posterior.protocol import (
+    Description,
+    Effects,
+    EffectVariable,
+    Observed,
+    Panel,
+    read_conventions,
+)
+from bayesmix.results.fitting import Checkpoint, fit_model
+from bayesmix.results.model import BaseModel
+from bayesmix.running.options import SamplingOptions
+from bayesmix.running.sampled import Sampled
 
 _MOST_STORED_LABELS = 100_000_000
 _READING = (
@@ -41,7 +46,7 @@ _READING = (
 )
 
 
-class CoxPotts(Displayed):
+class CoxPotts(BaseModel[CoxPottsFit]):
     """Survival regression in which neighbouring patients tend to share a cluster.
 
     Each cluster has a proportional-hazards regression of its own.
@@ -84,7 +89,7 @@ class CoxPotts(Displayed):
     """
 
     kind: ClassVar[str] = "coxpotts"
-    fit_class: ClassVar[type[CoxPottsFit]] = CoxPottsFit
+    fit_class = CoxPottsFit
     effect_variables: Sequence[EffectVariable] = ()
 
     def __init__(
@@ -113,8 +118,7 @@ class CoxPotts(Displayed):
         resolution: float | None = None,
         conventions: int = 2,
     ) -> None:
-        if conventions not in (1, 2):
-            raise InputError(f"conventions must be 1 or 2, not {conventions!r}.")
+        conventions = read_conventions(conventions)
         if not isinstance(priors or {}, Mapping):
             raise InputError('priors must be a dict, such as {"tau[beta]": "HalfNormal(1)"}.')
         priors = {str(key): text for key, text in (priors or {}).items()}
@@ -147,7 +151,7 @@ class CoxPotts(Displayed):
             "pseudo_weight": pseudo_weight,
             "pseudo_time": pseudo_time,
         }
-        self._specification: dict[str, Any] = {
+        self._specification = {
             "formula": formula,
             "intervals": study.cohort.cuts.tolist(),
             "partition": partition,
@@ -174,16 +178,10 @@ class CoxPotts(Displayed):
         """The arguments of the Potts prior, with the open ones chosen."""
         return asdict(self._engine.settings)
 
-    @cached_property
-    def pymc(self) -> Any:
-        """The PyMC model, for sampling or extending by hand. See also `from_draws`."""
-        return sealed(self._engine.pymc())
+    def _build_pymc(self) -> Any:
+        return self._engine.pymc()
 
-    def from_draws(self, idata: Any) -> CoxPottsFit:
-        """Make a fit from the draws that any sampler made of `pymc`, with any changes to it."""
-        return cast(CoxPottsFit, fit_from_draws(self, idata))
-
-    def fit(
+    def fit(  # type: ignore[override]
         self,
         draws: int = 1000,
         tune: int | None = None,
@@ -217,12 +215,6 @@ class CoxPotts(Displayed):
         labels = int(options.chains) * int(options.draws) * len(self._study.order)
         return -(-labels // _MOST_STORED_LABELS)
 
-    def prior_predictive(self, draws: int = 1000, seed: Seed = None) -> xr.DataArray:
-        """Simulate event times from the priors alone, as (chain, draw, row)."""
-        require_count("draws", draws, 1)
-        rng = np.random.default_rng(recorded_seed(seed))
-        return simulate_responses(self, self.sample_prior(draws, rng), None, "include", rng)
-
     def one_cluster(self) -> "CoxPotts":
         """The same regression without clusters."""
         keys = "formula", "intervals", "hazard", "conventions"
@@ -241,12 +233,15 @@ class CoxPotts(Displayed):
         """
         return CoxPotts(data=data, **self._specification | self._decided | self._stated)
 
-    # The rest is `results.protocol.Model`.
+    # The rest is `posterior.protocol.Model`.
 
     def sample_posterior(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
         options.check_size(self._study.cohort.n_parameters * 16, len(self._study.order))
         for caution in self.describe().cautions:
             warn(caution)
+        return self._sample(options, rng)
+
+    def _sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
         sampled = self._engine.sample(options, rng)
         if self._least_thinning(options) >= (step := options.thin_effects) > 1:
             note = f"To save memory, clusters are stored at one draw in {step}."
@@ -264,7 +259,6 @@ class CoxPotts(Displayed):
         rows = replace(rows, covariates=self._engine.regressors(rows.covariates))
         laws = Laws(study, flat_draws(draw, THETA), rows, lambda _: (np.ones(labels.shape), labels))
         times = laws.simulate(np.arange(labels.size), study.cohort.entry, rng)[0]
-        vars(model).pop("pymc", None)
         model._study = study.with_cohort(study.cohort.with_times(times))
         model._engine = self._engine.for_study(model._study)
         return model
@@ -294,16 +288,6 @@ class CoxPotts(Displayed):
     def designs(self) -> Sequence[Design]:
         """Every formula of the model, evaluated; the one with the response comes first."""
         return self._study.cohort.design, self._study.space.design
-
-    @property
-    def fitted_data(self) -> pd.DataFrame:
-        """`data` without any dropped rows."""
-        return self._study.cohort.design.kept
-
-    @property
-    def data(self) -> pd.DataFrame:
-        """The columns that the model uses."""
-        return self._study.cohort.design.data
 
     @property
     def parameters(self) -> Mapping[str, Sequence[str]]:
@@ -358,7 +342,7 @@ class CoxPotts(Displayed):
 
         return Predictions(self._study, rows, new is None, laws)
 
-    def report_sections(self, draws: xr.Dataset) -> Sequence[Section]:
+    def report_sections(self, draws: xr.Dataset) -> Sequence[Panel]:
         """Survival curves, calibration, the clusters, and the evidence for them."""
         from bayesmix.coxpotts.sections import survival_sections
 

@@ -10,7 +10,7 @@ from scipy import stats
 from bayesmix.arrays import Floats, Integers
 from bayesmix.checks.replicates import spaced_draws
 from bayesmix.coxpotts.laws import LABELS, THETA
-from bayesmix.results.draws import flat_draws
+from bayesmix.posterior.draws import flat_draws
 
 _MOST_CLUSTERS = 20
 _LEAST_SHARE = 0.01

@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayesmix.coxpotts.partition import PointPartition
 from bayesmix.coxpotts.study import Study
-from bayesmix.results.draws import INTERVAL_COLUMNS, summarise
+from bayesmix.posterior.draws import INTERVAL_COLUMNS, summarise
 
 
 def cluster_profiles(study: Study, found: PointPartition) -> pd.DataFrame:

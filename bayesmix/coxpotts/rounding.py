@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from bayesmix.arguments import positive_number
 from bayesmix.arrays import Floats, Integers
 from bayesmix.coxpotts.grouped import Periods, fit_grouped
 from bayesmix.errors import InputError
-from bayesmix.steps.options import positive_number
 
 # The share of a period that comes after its recorded time.
 _AFTER = {"up": 0.0, "nearest": 0.5, "down": 1.0}

@@ -5,8 +5,8 @@ from collections.abc import Collection
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.data.centring import centre_columns, origin_caution
-from bayesmix.data.design import Design
+from bayesmix.data.design.building import Design
+from bayesmix.data.design.centring import centre_columns, origin_caution
 
 # A column with less than this share of its SD left is a combination of lower terms.
 _ALIASED = 1e-10

@@ -1,23 +1,19 @@
 """The parts of the report that only a survival model has."""
 
-from typing import TYPE_CHECKING
-
 import pandas as pd
 import xarray as xr
 
 from bayesmix.coxpotts import figures, profiles
 from bayesmix.coxpotts.calibration import Calibration
+from bayesmix.coxpotts.engine import SurvivalModel
 from bayesmix.coxpotts.evidence import cluster_evidence
 from bayesmix.coxpotts.laws import THETA
 from bayesmix.coxpotts.partition import PointPartition, point_partition
 from bayesmix.coxpotts.study import Study
-from bayesmix.results.protocol import Section
-
-if TYPE_CHECKING:
-    from bayesmix.coxpotts.model import CoxPotts
+from bayesmix.posterior.protocol import Panel
 
 
-def survival_sections(model: "CoxPotts", draws: xr.Dataset) -> list[Section]:
+def survival_sections(model: SurvivalModel, draws: xr.Dataset) -> list[Panel]:
     """The evidence for clusters, what they are like, and checks of the survival curves."""
     study, sections, clustered = model._study, [], False
     if draws[THETA].shape[2] > 1:
@@ -28,25 +24,25 @@ def survival_sections(model: "CoxPotts", draws: xr.Dataset) -> list[Section]:
             "the others. Clusters count only if they gain more than 4, and more than twice the "
             "standard error."
         )
-        sections.append(Section("Are there clusters?", f"{evidence} {rule}"))
+        sections.append(Panel("Are there clusters?", f"{evidence} {rule}"))
     found = point_partition(draws, clustered)
     if found.cluster.any():
         sections += _cluster_sections(study, found)
     return [*sections, *_hazard_ratios(study, found), *_curve_sections(model, draws)]
 
 
-def _cluster_sections(study: Study, found: PointPartition) -> list[Section]:
+def _cluster_sections(study: Study, found: PointPartition) -> list[Panel]:
     table = profiles.cluster_profiles(study, found)
     shown = table.map(_figure).T.rename_axis(columns=None).add_prefix("Cluster ")
     return [
-        Section(
+        Panel(
             "Map of the clusters",
             "Patients, or a sample of them, on the covariates that best separate the clusters. "
             "The paler a point, the less certain its cluster. Covariates with few values are "
             "jittered. Clusters that overlap here may differ in other covariates.",
             figures.cluster_map(study, found),
         ),
-        Section(
+        Panel(
             "Cluster profiles",
             "The rate is events for each unit of follow-up, and certainty is the share of draws "
             "that agree on a patient's cluster. Outcomes helped to form the clusters, so their "
@@ -56,7 +52,7 @@ def _cluster_sections(study: Study, found: PointPartition) -> list[Section]:
     ]
 
 
-def _hazard_ratios(study: Study, found: PointPartition) -> list[Section]:
+def _hazard_ratios(study: Study, found: PointPartition) -> list[Panel]:
     ratios = profiles.hazard_ratios(study, found, 0.95)
     if ratios.empty:
         return []
@@ -73,10 +69,10 @@ def _hazard_ratios(study: Study, found: PointPartition) -> list[Section]:
         "The factor by which one more unit of a covariate multiplies the hazard: posterior mean "
         "and 95% interval."
     )
-    return [Section("Hazard ratios", text, table=pd.DataFrame(columns, terms))]
+    return [Panel("Hazard ratios", text, table=pd.DataFrame(columns, terms))]
 
 
-def _curve_sections(model: "CoxPotts", draws: xr.Dataset) -> list[Section]:
+def _curve_sections(model: SurvivalModel, draws: xr.Dataset) -> list[Panel]:
     checks, observed = Calibration(model, draws), model.observed()
     scope = "Each patient is predicted without their own outcome."
     if checks.n_rows < len(observed.values):
@@ -84,14 +80,14 @@ def _curve_sections(model: "CoxPotts", draws: xr.Dataset) -> list[Section]:
     if checks.start:
         scope += f" Entry is delayed, so survival is counted from time {_figure(checks.start)}."
     return [
-        Section(
+        Panel(
             "Survival curves",
             "Patients are grouped by predicted risk, from low (blue) to high (red). Each dashed "
             "line accumulates the model's hazard for those still at risk, and should stay mostly "
             f"within the 95% band of its Kaplan–Meier estimate. {scope}",
             figures.survival_curves(checks, observed.name),
         ),
-        Section(
+        Panel(
             "Calibration",
             f"The risk of an event by time {_figure(checks.horizon)}, the median exit time, in "
             "groups of like predicted risk. Most bars should cross the diagonal. Censored "

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from bayesmix.arguments import positive_number, require_count
 from bayesmix.errors import InputError
-from bayesmix.steps.options import positive_number, require_count
 
 MOST_COLOURS = 100
 

@@ -8,8 +8,8 @@ from scipy import stats
 
 from bayesmix.arrays import Floats
 from bayesmix.coxpotts.scaling import Scaling
-from bayesmix.data.design import Design
-from bayesmix.data.terms import Rows
+from bayesmix.data.design.arrays import Rows
+from bayesmix.data.design.building import Design
 
 _POWERS = np.arange(-1.0, 3.01, 0.25)
 _LEAST_VALUES = 10

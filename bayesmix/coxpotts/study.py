@@ -13,10 +13,10 @@ from bayesmix.coxpotts.cohort import Cohort, Reading, read_cohort
 from bayesmix.coxpotts.neighbours import Neighbourhood, content_order
 from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.space import Space
-from bayesmix.data.design import build_design
-from bayesmix.data.formula import read_formula
-from bayesmix.data.frames import listing, suggestion
-from bayesmix.data.syntax import column_names
+from bayesmix.data.design.building import build_design
+from bayesmix.data.formula.reading import read_formula
+from bayesmix.data.formula.syntax import column_names
+from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError
 
 DEFAULT_NEIGHBOURS = 10

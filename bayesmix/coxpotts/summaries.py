@@ -9,7 +9,7 @@ import xarray as xr
 from bayesmix.arrays import Floats
 from bayesmix.coxpotts.cohort import Cohort
 from bayesmix.coxpotts.laws import LABELS, THETA
-from bayesmix.steps.options import SamplingOptions
+from bayesmix.running.options import SamplingOptions
 
 _DIMENSIONS = {
     "intercept": "interval",

@@ -8,16 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesmix.data.columns import as_numbers
-from bayesmix.data.design import Design, build_design
-from bayesmix.data.factors import level_label
-from bayesmix.data.formula import read_formula
-from bayesmix.data.frames import listing, select_columns, suggestion
-from bayesmix.data.identification import examine_columns
-from bayesmix.data.relations import Relationship, precision_of, read_relationship
-from bayesmix.data.syntax import column_names
+from bayesmix.data.design.building import Design, build_design
+from bayesmix.data.design.relations import Relationship, precision_of, read_relationship
+from bayesmix.data.table.columns import as_numbers
+from bayesmix.data.table.factors import level_label
+from bayesmix.data.table.frames import listing, select_columns, suggestion
 from bayesmix.errors import InputError, collecting_warnings
-from bayesmix.mixed.submodels import Submodel
+from bayesmix.terms.base import TERMS
 
 
 def by_group(name: str, given: Any, example: str) -> dict[str, Any]:
@@ -35,32 +32,10 @@ def require_groups(name: str, given: Mapping[str, Any], design: Design) -> None:
         raise InputError(f"{name} names {group!r}, which is not a grouping factor.{hint}")
 
 
-def columns_of(formula: Any) -> list[str]:
-    """The columns that a formula reads."""
-    parsed = read_formula(formula)
-    nodes = *parsed.response_parts, *parsed.predictors(), *parsed.offsets
-    return list(column_names(*nodes, *parsed.grouping_variables()))
-
-
 def one_sided(name: str, formula: Any) -> str:
     if not isinstance(formula, str):
         raise InputError(f'{name} must be a formula, such as "~ C(environment)".')
     return formula if "~" in formula else f"~ {formula}"
-
-
-def read_submodel(target: str, of_groups: bool, formula: str, main: Design) -> Submodel:
-    what = f"The formula for the SD of {target}" if of_groups else "The formula for sigma"
-    parsed = read_formula(formula)
-    if parsed.response is not None or parsed.offsets:
-        raise InputError(f'{what} takes no response or offset. Write it like "~ C(environment)".')
-    # With an intercept, ~ 0 + C(g) spans the same SDs.
-    design = build_design(f"{formula} + 1", main.kept)
-    if len(design.groups) > 1 or any(term.terms != ("Intercept",) for term in design.groups):
-        raise InputError(f"{what} can have one group term, of the form (1 | stratum).")
-    if (aliased := examine_columns(design.rows.fixed).aliased[1:]).any():
-        labels = [label for label, bad in zip(design.fixed_labels[1:], aliased, strict=True) if bad]
-        raise InputError(f"{what} has constant or collinear columns: {listing(labels)}.")
-    return Submodel(target, of_groups, design)
 
 
 def without_weightless(design: Design, weights: str, extra: Sequence[str]) -> Design:
@@ -71,7 +46,9 @@ def without_weightless(design: Design, weights: str, extra: Sequence[str]) -> De
     if zero.all():
         raise InputError(f"The weight {weights} is zero in every row.")
     with collecting_warnings():
-        weighted = build_design(design.formula, design.kept[~zero], extra_columns=extra)
+        weighted = build_design(
+            design.formula, design.kept[~zero], extra_columns=extra, terms=TERMS
+        )
     positions = np.delete(np.arange(len(design.data)), design.dropped)[zero]
     return replace(weighted, data=design.data, dropped=np.union1d(design.dropped, positions))
 

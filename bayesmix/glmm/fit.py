@@ -1,45 +1,43 @@
 """The results that only a GLMM has."""
 
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesmix.arguments import generator, positive_number
 from bayesmix.arrays import Seed
 from bayesmix.errors import InputError
+from bayesmix.families.ordinal import Cumulative
 from bayesmix.glmm import variances
-from bayesmix.glmm.families.ordinal import Cumulative
-from bayesmix.results.draws import blocks, count_draws, generator
+from bayesmix.mixed.model import MixedModel
+from bayesmix.posterior.draws import blocks, count_draws
+from bayesmix.posterior.prediction import check_effects
+from bayesmix.posterior.protocol import Effects
 from bayesmix.results.fit import Fit
-from bayesmix.results.prediction import check_effects
-from bayesmix.results.protocol import Effects
-from bayesmix.steps.options import positive_number
-
-if TYPE_CHECKING:
-    from bayesmix.glmm.model import GLMM
 
 
 class GLMMFit(Fit):
     """The posterior of a `GLMM`."""
 
-    model: "GLMM"
+    model: MixedModel[Any]
 
     def scales(self, prob: float = 0.95) -> pd.DataFrame:
         """Summarise, by parameter and stratum, each SD that `scale=` or `sigma=` models."""
-        return variances.scale_table(self.model, self.prediction_draws, prob)
+        return variances.scale_table(self.model._parts, self.prediction_draws, prob)
 
     def icc(self, group: str | None = None, prob: float = 0.95) -> pd.DataFrame:
         """Summarise the intraclass correlation: a factor's share of the unexplained variance.
 
         Binary and ordinal responses use the latent scale. Modelled SDs give one for each stratum.
         """
-        return variances.share_table(self.model, self.prediction_draws, group, 1.0, prob)
+        return variances.share_table(self.model._parts, self.prediction_draws, group, 1.0, prob)
 
     def heritability(self, group: str, times: float = 1.0, prob: float = 0.95) -> pd.DataFrame:
         """Summarise `times` the share of `icc`: 1 for an animal model, 4 for a sire model."""
         times = positive_number("times", times)
-        return variances.share_table(self.model, self.prediction_draws, group, times, prob)
+        return variances.share_table(self.model._parts, self.prediction_draws, group, times, prob)
 
     def predict_categories(
         self, new: pd.DataFrame | None = None, seed: Seed = None, *, effects: Effects = "include"

@@ -7,20 +7,22 @@ import numpy as np
 import xarray as xr
 
 from bayesmix.arrays import Seed
-from bayesmix.data import identification
-from bayesmix.data.design import build_design
-from bayesmix.data.factors import plain_value
+from bayesmix.data.design import identification
+from bayesmix.data.design.building import build_design
+from bayesmix.data.formula.reading import read_formula, split_formulas
+from bayesmix.data.table.factors import plain_value
 from bayesmix.errors import InputError
+from bayesmix.families.base import Coding
+from bayesmix.families.choosing import make_family
 from bayesmix.glmm import extensions
-from bayesmix.glmm.families import make_family
 from bayesmix.glmm.fit import GLMMFit
-from bayesmix.glmm.priors import choose_priors
+from bayesmix.glmm.predictors import make_predictors
+from bayesmix.glmm.variances import modelled_sds
 from bayesmix.mixed.estimate import MixedEstimate
-from bayesmix.mixed.family import Coding
 from bayesmix.mixed.model import MixedModel
-from bayesmix.mixed.naming import Names
 from bayesmix.mixed.structure import Parts
-from bayesmix.results.protocol import Description, Section, read_conventions
+from bayesmix.posterior.protocol import Description, Panel, read_conventions
+from bayesmix.terms.base import TERMS
 
 if TYPE_CHECKING:
     from bayesmix.glmm.classical.comparison import EstimatorComparison
@@ -91,20 +93,20 @@ class GLMM(MixedModel[GLMMFit]):
             group: extensions.one_sided("scale", text)
             for group, text in extensions.by_group("scale", scale, '"~ C(environment)"').items()
         }
+        main, formulas = split_formulas(formula)
         of_sigma = {"sigma": extensions.one_sided("sigma", sigma)} if isinstance(sigma, str) else {}
+        if sigma is not None and "sigma" in formulas:
+            raise InputError("sigma has a formula after the ;, and is also given as sigma=.")
         if not isinstance(weights, str | None):
             raise InputError("weights must be the name of a column.")
-        extra = [
-            x
-            for text in (*scales.values(), *of_sigma.values())
-            for x in extensions.columns_of(text)
-        ]
+        texts = *scales.values(), *of_sigma.values(), *formulas.values()
+        extra = [name for text in texts for name in read_formula(text).columns()]
         extra += [weights] if weights else []
         data, loadings = extensions.attach_loadings(
-            data, [*extensions.columns_of(formula), *extra], extensions.by_group("Z", Z, "matrix")
+            data, [*read_formula(main).columns(), *extra], extensions.by_group("Z", Z, "matrix")
         )
         extra += [column for columns in loadings.values() for column in columns]
-        design = build_design(formula, data, missing=missing, extra_columns=extra)
+        design = build_design(main, data, missing=missing, extra_columns=extra, terms=TERMS)
         self._rows_text, usable = design.describe_rows(), design.kept
         design = extensions.without_weightless(design, weights, extra) if weights else design
         if n_weightless := len(usable) - len(design.kept):
@@ -123,35 +125,25 @@ class GLMM(MixedModel[GLMMFit]):
             plain_value(event),
             None if categories is None else list(map(plain_value, categories)),
             design.kept[weights] if weights else None,
-            plain_value(sigma),
+            None if of_sigma else plain_value(sigma),
+            [*of_sigma, *formulas],
+            design.rows.offset,
         )
         chosen = make_family(family, link, design.response, coding)
-        if not (design.fixed_labels or design.groups):
+        if not (design.fixed_labels or design.groups or design.calls):
             raise InputError("The formula has no intercept, predictor or group term to fit.")
         if chosen.thresholds and not design.has_intercept:
             raise InputError("An ordinal model's thresholds are its intercept: remove the 0 or -1.")
-        submodels = [
-            extensions.read_submodel(target, texts is scales, text, design)
-            for texts in (of_sigma, scales)
-            for target, text in texts.items()
-        ]
-        names = Names(design, chosen, submodels)
-        columns = identification.examine_columns(design.rows.fixed)
         stated = {} if priors is None else priors
-        own_priors = choose_priors(stated, design, chosen, names, conventions)
-        self._parts = Parts(
-            design, chosen, names, own_priors, precisions, bool(columns.aliased.any())
-        )
-        self._parts.priors.joint(names.terms)
-        separated = identification.separated_columns(
-            chosen.sides(design.rows.fixed), len(design.fixed_labels)
-        )
+        of_others = formulas, of_sigma.get("sigma"), scales
+        predictors = make_predictors(design, chosen, precisions, *of_others, conventions > 1)
+        self._parts = Parts.assemble(chosen, *predictors, stated)
+        aliased, separated = self._parts.undecided_columns()
         identification.require_proper(
-            design, self._parts.priors.on_columns, columns.aliased | separated
+            design, self._parts.mean.coefficients.column_priors, aliased | separated
         )
-        self._cautions = identification.cautions(design, columns.aliased, separated)
-        self._cautions += self._parts.priors.bases.cautions
-        if chosen.kind == "binary" or ("sigma" in names.parameters and not weights):
+        self._cautions = identification.cautions(design, aliased, separated) + self._parts.cautions
+        if chosen.kind == "binary" or ("sigma" in self.parameters and not weights):
             self._cautions += [
                 f"Each level of {group} has one row, so its effects cannot be told from "
                 "the response's own noise and the prior decides their SD."
@@ -168,7 +160,7 @@ class GLMM(MixedModel[GLMMFit]):
             "event": coding.event,
             "categories": coding.categories,
             "scale": scales,
-            "sigma": coding.sigma,
+            "sigma": plain_value(sigma),
             "weights": weights,
             "Z": loadings,
         }
@@ -239,18 +231,19 @@ class GLMM(MixedModel[GLMMFit]):
             **{f"Levels of {term.group}": f"{len(term.levels):,}" for term in design.groups},
             **{f"Covariance of {group}": "known up to its SD" for group in self._relationships},
             **{
-                f"Model of {names.model.title}": names.model.design.formula.removesuffix(" + 1")
-                for names in self._parts.names.submodels
+                f"Model of {each.title}": each.design.formula
+                for each in self._parts.predictors[1:]
+                if each.coefficients.labels or each.terms
             },
         }
-        priors = self._parts.priors.describe(self._parts.names)
+        priors = self._parts.table.describe()
         title = "Generalised linear mixed model"
-        return Description(title, design.formula, facts, priors, self._cautions)
+        return Description(title, self._specification["formula"], facts, priors, self._cautions)
 
-    def report_sections(self, draws: xr.Dataset) -> Sequence[Section]:
+    def report_sections(self, draws: xr.Dataset) -> Sequence[Panel]:
         """The SDs by stratum, where they are modelled."""
-        if not self._parts.names.submodels:
+        if not modelled_sds(self._parts):
             return ()
         from bayesmix.glmm.sections import scale_sections
 
-        return scale_sections(self, draws)
+        return scale_sections(self._parts, draws)

@@ -1,23 +1,19 @@
 """The parts of the report that show heterogeneous variances."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 
+from bayesmix.figures import canvas
 from bayesmix.glmm.variances import scale_table
-from bayesmix.report import canvas
-from bayesmix.results.protocol import Section
-
-if TYPE_CHECKING:
-    from bayesmix.glmm.model import GLMM
+from bayesmix.mixed.structure import Parts
+from bayesmix.posterior.protocol import Panel
 
 _MOST_SHOWN = 40
 
 
-def scale_sections(model: "GLMM", draws: xr.Dataset) -> list[Section]:
+def scale_sections(parts: Parts, draws: xr.Dataset) -> list[Panel]:
     sections = []
-    for label, table in scale_table(model, draws, 0.95).groupby("parameter", sort=False):
+    for label, table in scale_table(parts, draws, 0.95).groupby("parameter", sort=False):
         shown = table.droplevel("parameter").iloc[:: -(-len(table) // _MOST_SHOWN)]
         positions = np.arange(len(shown))
         figure, axes = canvas.new_axes(str(label), "", height=max(1.8, 0.75 + 0.2 * len(shown)))
@@ -28,5 +24,5 @@ def scale_sections(model: "GLMM", draws: xr.Dataset) -> list[Section]:
         text = "Posterior medians and 95% intervals."
         if len(shown) < len(table):
             text += " An even sample of the strata is shown."
-        sections.append(Section(f"{label} by stratum", text, figure))
+        sections.append(Panel(f"{label} by stratum", text, figure))
     return sections

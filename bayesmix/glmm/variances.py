@@ -1,27 +1,21 @@
 """SDs by stratum, and the share of variance that lies between groups."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmix.arguments import check_probability, generator
 from bayesmix.arrays import Floats, Integers
-from bayesmix.data.design import Design
-from bayesmix.data.frames import listing
+from bayesmix.data.design.building import Design
+from bayesmix.data.table.frames import listing
 from bayesmix.errors import InputError
+from bayesmix.families.base import Family
 from bayesmix.mixed.prediction import Predictions
-from bayesmix.results.draws import (
-    INTERVAL_COLUMNS,
-    check_probability,
-    flat_draws,
-    generator,
-    summarise,
-)
-
-if TYPE_CHECKING:
-    from bayesmix.glmm.model import GLMM
+from bayesmix.mixed.predictors import Predictor
+from bayesmix.mixed.structure import Parts
+from bayesmix.posterior.draws import INTERVAL_COLUMNS, count_draws, flat_draws, summarise
 
 _MOST_STRATA = 200
 _LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
@@ -53,28 +47,32 @@ def _table(parts: Iterator[tuple[str, list[str], Floats]], prob: float) -> pd.Da
     return result
 
 
-def scale_table(model: "GLMM", draws: xr.Dataset, prob: float) -> pd.DataFrame:
-    parts, predictions = model._parts, model.predictive(draws, None, "include", generator(0))
-    if not parts.names.submodels:
+def modelled_sds(parts: Parts) -> list[Predictor]:
+    """The predictors of the residual SD and of group SDs."""
+    return [
+        each for each in parts.predictors[1:] if each.title == "sigma" or each not in parts.by_row
+    ]
+
+
+def scale_table(parts: Parts, draws: xr.Dataset, prob: float) -> pd.DataFrame:
+    predictions = Predictions(parts, draws, None, "include", generator(0))
+    if not modelled_sds(parts):
         raise InputError("The SDs are the same in every row. Model them with scale= or sigma=.")
-    bases = dict(zip(parts.names.parameters.get("sd", ()), flat_draws(draws, "sd").T, strict=True))
+    bases = dict(zip(parts.table.labels.get("sd", ()), flat_draws(draws, "sd").T, strict=True))
 
     def each() -> Iterator[tuple[str, list[str], Floats]]:
-        for names in parts.names.submodels:
-            rows, strata = strata_of([names.model.design])
-            factor, target = np.exp(predictions.log_factor(names, rows)), names.model.target
-            if not names.model.of_groups:
-                yield target, strata, flat_draws(draws, target) * factor
-                continue
-            for term in parts.names.terms:
-                for label in term.sds if term.term.group == target else ():
-                    yield label, strata, bases[label][:, None] * factor
+        if "sigma" in parts.others:
+            rows, strata = strata_of([parts.others["sigma"].design])
+            yield "sigma", strata, predictions.given(rows)["sigma"]
+        for group, scale in parts.mean.scales.items():
+            rows, strata = strata_of([scale.design])
+            for label in (x for term in parts.mean.terms if term.group == group for x in term.sds):
+                yield label, strata, bases[label][:, None] * predictions.linear.factor(group, rows)
 
     return _table(each(), prob)
 
 
-def _residual_variance(model: "GLMM", predictions: Predictions, rows: Integers) -> Floats | float:
-    family = model._parts.family
+def _residual_variance(family: Family, predictions: Predictions, rows: Integers) -> Floats | float:
     if family.link.name in _LATENT_VARIANCES:
         return _LATENT_VARIANCES[family.link.name]
     if family.links != ("identity",):
@@ -87,22 +85,21 @@ def _residual_variance(model: "GLMM", predictions: Predictions, rows: Integers) 
 
 
 def share_table(
-    model: "GLMM", draws: xr.Dataset, group: str | None, times: float, prob: float
+    parts: Parts, draws: xr.Dataset, group: str | None, times: float, prob: float
 ) -> pd.DataFrame:
     """Each factor's variance over the total. That of slopes is averaged over the rows."""
-    parts, predictions = model._parts, model.predictive(draws, None, "include", generator(0))
-    groups = list(dict.fromkeys(term.group for term in parts.design.groups))
+    predictions = Predictions(parts, draws, None, "include", generator(0))
+    groups = list(dict.fromkeys(term.group for term in parts.mean.terms))
     if not groups or group not in (None, *groups):
         raise InputError(
             f"Name one of the model's grouping factors: {listing(groups) or 'it has none'}."
         )
-    rows, strata = strata_of(
-        [names.model.design for names in parts.names.submodels]
-        or [parts.design.intercepts_of(None)]
-    )
-    variances = {name: np.zeros((len(flat_draws(draws, "sd")), len(rows))) for name in groups}
-    for number, term in enumerate(parts.design.groups):
-        variances[term.group] += predictions.typical_variance(number, rows)
-    total = sum(variances.values()) + _residual_variance(model, predictions, rows)
+    designs = [each.design for each in modelled_sds(parts)]
+    rows, strata = strata_of(designs or [parts.design.intercepts_of(None)])
+    variances = {name: np.zeros((count_draws(draws), len(rows))) for name in groups}
+    for term, own in predictions.linear.terms.items():
+        factor = predictions.linear.factor(term.group, rows)
+        variances[term.group] += own.typical_variance() * factor**2
+    total = sum(variances.values()) + _residual_variance(parts.family, predictions, rows)
     wanted = groups if group is None else [group]
     return _table(((name, strata, times * variances[name] / total) for name in wanted), prob)

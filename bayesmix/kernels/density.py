@@ -16,7 +16,8 @@ from bayesmix.kernels.cholesky import factorise, solve_chunk, solve_lower, solve
 from bayesmix.kernels.compiling import inner
 from bayesmix.kernels.intrinsics import call_function
 from bayesmix.kernels.layout import UNKNOWN, Indices, Layout
-from bayesmix.kernels.priors import Covariance, constrain, fill_precisions, log_prior
+from bayesmix.kernels.precisions import Terms, fill_weights
+from bayesmix.kernels.priors import constrain, log_prior
 from bayesmix.kernels.rows import RowData, StandIn, row_remainder
 from bayesmix.kernels.scales import Scales, add_scaled_products, scale_loadings
 from bayesmix.kernels.vectors import Floats, Positions, add_scaled, dot, set_scaled
@@ -31,8 +32,8 @@ class PriorTable(NamedTuple):
     kind: NDArray[np.int64]
     arguments: Floats
     """Shape (priors, 4): the density's three arguments, and the function's constant."""
-    of_exponential: NDArray[np.bool_]
-    """Whether the prior is on the exponential of the function."""
+    range: Floats
+    """Shape (priors, 2). The prior is on the function mapped to this range, by `constrain`."""
     on_coefficients: Floats
     on_parameters: Floats
     bounds: Floats
@@ -42,7 +43,7 @@ class PriorTable(NamedTuple):
 
 
 class PriorEntries(NamedTuple):
-    """The prior precision: `factor` times an entry of a term's precision, added at `place`."""
+    """The prior precision: `factor` times one of a term's weights, added at `place`."""
 
     place: Positions
     source: Positions
@@ -57,7 +58,7 @@ class Problem(NamedTuple):
     chunks: Indices
     """Each two neighbouring rows are a `Chunk`."""
     priors: PriorTable
-    covariance: Covariance
+    terms: Terms
     entries: PriorEntries
     scales: Scales
     normaliser: int
@@ -117,7 +118,14 @@ def rows_in(problem: Problem, frame: Frame) -> RowData:
     rows = problem.rows
     loading = frame.loading if len(frame.loading) else rows.loading
     return RowData(
-        rows.fixed, rows.effect, loading, rows.offset, rows.response, rows.trials, rows.likelihood
+        rows.fixed,
+        rows.effect,
+        loading,
+        rows.fixed_predictor,
+        rows.effect_predictor,
+        rows.offset,
+        rows.response,
+        rows.likelihood,
     )
 
 
@@ -136,7 +144,7 @@ def move_frame(
         total += log_slope + math.log(slope + skew * y / radius) + 0.5 * position[j] * position[j]
         if j >= first:
             add_scaled(frame.tilt, y, guide.tilts[j - first])
-    total += fill_precisions(problem.covariance, frame.parameters, frame.precision, buffers[0])
+    total += fill_weights(problem.terms, frame.parameters, frame.precision, buffers)
     total += call_function(
         problem.normaliser, (frame.parameters[first:], problem.table, frame.shared)
     )
@@ -180,11 +188,12 @@ def evaluate(
         given = priors.arguments[j]
         x = given[3] + dot(coefficients, priors.on_coefficients[j])
         x += dot(frame.parameters, priors.on_parameters[j])
-        at = math.exp(x) if priors.of_exponential[j] else x
+        lower, upper = priors.range[j, 0], priors.range[j, 1]
+        at, log_slope = constrain(x, lower, upper)
         value, slope = log_prior(priors.kind[j], given[0], given[1], given[2], at)
-        if priors.of_exponential[j]:
-            value, slope = value + x, slope * at + 1
-        total += value
+        if lower > -math.inf:
+            slope = slope * math.exp(log_slope) + (1.0 if upper == math.inf else -math.tanh(x / 2))
+        total += value + log_slope
         add_scaled(of_coefficients, slope, priors.on_coefficients[j])
     if problem.rows.likelihood != 0:
         rows = rows_in(problem, frame)

@@ -1,29 +1,12 @@
-"""Prior log densities, up to a constant, and the covariance of group effects."""
+"""Prior log densities, up to a constant, and the maps to a bounded range."""
 
 import math
-from typing import NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
 
 from bayesmix.kernels.compiling import inner
-from bayesmix.kernels.vectors import Floats
 
 FLAT, NORMAL, STUDENT, LAPLACE, LOGISTIC, GAMMA, INVERSE_GAMMA, LOG_NORMAL, WEIBULL, BETA = range(
     10
 )
-
-
-class Covariance(NamedTuple):
-    """Where each group term finds its SDs and partial correlations among the parameters."""
-
-    size: NDArray[np.int64]
-    n_levels: NDArray[np.int64]
-    first_sd: NDArray[np.int64]
-    first_correlation: NDArray[np.int64]
-    """Negative for an uncorrelated term."""
-    scatter: Floats
-    """For an inverse Wishart prior: it adds minus half of this times the precisions."""
 
 
 @inner
@@ -66,44 +49,3 @@ def constrain(free: float, lower: float, upper: float) -> tuple[float, float]:
         return lower + math.exp(free), free
     log_slope = math.log(upper - lower) - abs(free) - 2 * math.log1p(math.exp(-abs(free)))
     return lower + (upper - lower) / (1 + math.exp(-free)), log_slope
-
-
-@inner
-def fill_precisions(
-    terms: Covariance, parameters: Floats, precision: Floats, root: Floats
-) -> float:
-    """Write each term's precision matrix in turn. Return their part of the log density.
-
-    Partial correlations are stored as (1 + r)/2, below the diagonal, row by row.
-    """
-    log_density = 0.0
-    done = 0
-    for term in range(len(terms.size)):
-        size, next_correlation = terms.size[term], terms.first_correlation[term]
-        for i in range(size):
-            row = root[i * size :]
-            remaining = parameters[terms.first_sd[term] + i]
-            for j in range(i):
-                row[j] = 0.0
-                if next_correlation >= 0:
-                    share = parameters[next_correlation]
-                    row[j] = remaining * (2 * share - 1)
-                    remaining *= 2 * math.sqrt(share * (1 - share))
-                    next_correlation += 1
-            log_density -= terms.n_levels[term] * math.log(remaining)
-            # Replace this row of the covariance factor by that of its inverse.
-            for j in range(i):
-                total = 0.0
-                for k in range(j, i):
-                    total += row[k] * root[k * size + j]
-                row[j] = -total / remaining
-            row[i] = 1 / remaining
-        for i in range(size):
-            for j in range(i + 1):
-                total = 0.0
-                for k in range(i, size):
-                    total += root[k * size + i] * root[k * size + j]
-                precision[done + i * size + j] = total
-                log_density -= 0.5 * terms.scatter[done + i * size + j] * total
-        done += size * size
-    return log_density

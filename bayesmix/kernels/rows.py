@@ -7,7 +7,7 @@ from numba import types
 
 from bayesmix.kernels.compiling import Callback, inner
 from bayesmix.kernels.intrinsics import call_function
-from bayesmix.kernels.layout import ROW, Chunk
+from bayesmix.kernels.layout import ROW, Chunk, Indices
 from bayesmix.kernels.vectors import Floats, Positions, add_scaled, dot, set_scaled
 
 BLOCK = 512
@@ -17,13 +17,14 @@ _POINTER = types.CPointer(types.float64)
 
 
 def row_likelihood(function: Callable[..., float]) -> Callback:
-    """Declare `(n, predictor, response, trials, shared, score) -> log-likelihood`.
+    """Declare `(n, predictor, response, stride, shared, score) -> log-likelihood` of n rows.
 
-    It sums the terms that depend on the linear predictor, and writes their derivatives
-    to `score`. `shared` is what the family's normaliser wrote. Where a row has two
-    predictors, the first half of each array is for the first, and the rest for the second.
+    It sums the terms that depend on the linear predictors, and writes their derivatives to
+    `score`. Predictor k of row i, and its score, are at `k * n + i`; column c of its response is
+    at `c * stride + i`. `shared` is what the family's normaliser wrote.
     """
-    return Callback(function, types.float64(types.int64, *[_POINTER] * 5))
+    count, numbers = types.int64, _POINTER
+    return Callback(function, types.float64(count, numbers, numbers, count, numbers, numbers))
 
 
 def normaliser(function: Callable[..., float]) -> Callback:
@@ -44,36 +45,45 @@ class RowData(NamedTuple):
     effect: Positions
     """Shape (group columns, rows): the unknown that each entry of `loading` multiplies."""
     loading: Floats
+    fixed_predictor: Indices
+    effect_predictor: Indices
+    """The linear predictor to which each column belongs."""
     offset: Floats
+    """Shape (predictors, rows)."""
     response: Floats
-    trials: Floats
+    """Shape (columns, rows)."""
     likelihood: int
     """Address of the row likelihood, or zero where the stand-in is itself exact."""
 
 
 class StandIn(NamedTuple):
-    """Each row's quadratic stand-in, -weight (predictor - target)^2 / 2."""
+    """Each row's quadratic stand-in, -(predictors - target)' weight (predictors - target) / 2."""
 
     weight: Floats
+    """Shape (predictors, predictors, rows)."""
     target: Floats
+    """Shape (predictors, rows)."""
 
 
 @inner
 def score_block(
-    rows: RowData, start: int, unknowns: Floats, shared: Floats, predictor: Floats, score: Floats
+    rows: RowData, start: int, size: int, unknowns: Floats, shared: Floats, buffers: Floats
 ) -> float:
-    """Fill the predictor and score of the rows from `start`. Return their log-likelihood."""
-    set_scaled(predictor, 1.0, rows.offset[start:])
-    coefficients = unknowns[len(unknowns) - len(rows.fixed) :]
+    """Fill the buffers with some rows' predictors and scores. Return their log-likelihood."""
+    predictors, coefficients = buffers[0], unknowns[len(unknowns) - len(rows.fixed) :]
+    for k in range(len(rows.offset)):
+        set_scaled(predictors[k * size :][:size], 1.0, rows.offset[k][start:])
     for j in range(len(rows.fixed)):
+        predictor = predictors[rows.fixed_predictor[j] * size :][:size]
         add_scaled(predictor, coefficients[j], rows.fixed[j][start:])
     for j in range(len(rows.effect)):
+        predictor = predictors[rows.effect_predictor[j] * size :]
         effect, loading = rows.effect[j][start:], rows.loading[j][start:]
-        for i in range(len(predictor)):
+        for i in range(size):
             predictor[i] += loading[i] * unknowns[effect[i]]
-    response, trials = rows.response[start:], rows.trials[start:]
+    response, stride = rows.response[0][start:], rows.response.shape[1]
     total: float = call_function(
-        rows.likelihood, (len(predictor), predictor, response, trials, shared, score)
+        rows.likelihood, (size, predictors, response, stride, shared, buffers[1])
     )
     return total
 
@@ -93,19 +103,29 @@ def row_remainder(
     scale, total = shared[0], 0.0
     for start in range(chunk[0, ROW], chunk[1, ROW], BLOCK):
         size = min(BLOCK, chunk[1, ROW] - start)
-        predictor, score = buffers[0][:size], buffers[1][:size]
-        total += score_block(rows, start, unknowns, shared, predictor, score)
-        weight, target = stand_in.weight[start:], stand_in.target[start:]
-        squares = 0.0
-        for i in range(size):
-            gap = predictor[i] - target[i]
-            pull = scale * weight[i] * gap
-            squares += pull * gap
-            score[i] += pull
-        total += 0.5 * squares
+        total += score_block(rows, start, size, unknowns, shared, buffers)
+        for a in range(len(rows.offset)):
+            gap, score = buffers[0][a * size :], buffers[1][a * size :]
+            weight, target = stand_in.weight[a, a][start:], stand_in.target[a][start:]
+            squares = 0.0
+            for i in range(size):
+                gap[i] -= target[i]
+                pull = scale * weight[i] * gap[i]
+                squares += pull * gap[i]
+                score[i] += pull
+            for b in range(a):
+                other_gap, other_score = buffers[0][b * size :], buffers[1][b * size :]
+                weight = stand_in.weight[a, b][start:]
+                for i in range(size):
+                    squares += 2 * scale * weight[i] * gap[i] * other_gap[i]
+                    score[i] += scale * weight[i] * other_gap[i]
+                    other_score[i] += scale * weight[i] * gap[i]
+            total += 0.5 * squares
         for j in range(len(rows.fixed)):
+            score = buffers[1][rows.fixed_predictor[j] * size :][:size]
             of_coefficients[j] += dot(score, rows.fixed[j][start:])
         for j in range(len(rows.effect)):
+            score = buffers[1][rows.effect_predictor[j] * size :]
             effect, loading = rows.effect[j][start:], rows.loading[j][start:]
             for i in range(size):
                 gradient[effect[i]] += loading[i] * score[i]
@@ -116,22 +136,27 @@ def row_remainder(
 def record_scores(
     rows: RowData, chunk: Chunk, unknowns: Floats, shared: Floats, moments: Floats, buffers: Floats
 ) -> None:
-    """Add to the sums from which each row's score is regressed on its predictor.
+    """Add to the sums from which each row's scores are regressed on its predictors.
 
-    The rows of `moments` are a centre for the predictor, then sums of its deviation d,
-    of d^2, of the score s, and of s d.
+    `moments` is shaped (3 + 2 K, K, rows), for K predictors. It holds a centre for them, sums of
+    their deviations d and of the scores s, and then the matrices of sums of d d' and of s d'.
     """
+    count, per_unit = len(rows.offset), 1 / shared[0]
     for start in range(chunk[0, ROW], chunk[1, ROW], BLOCK):
         size = min(BLOCK, chunk[1, ROW] - start)
-        deviation, score = buffers[0][:size], buffers[1][:size]
-        score_block(rows, start, unknowns, shared, deviation, score)
-        add_scaled(deviation, -1.0, moments[0][start:])
-        add_scaled(moments[1][start : start + size], 1.0, deviation)
-        add_scaled(moments[3][start : start + size], 1 / shared[0], score)
-        squares, products = moments[2][start:], moments[4][start:]
-        for i in range(size):
-            squares[i] += deviation[i] * deviation[i]
-            products[i] += deviation[i] * score[i] / shared[0]
+        score_block(rows, start, size, unknowns, shared, buffers)
+        for a in range(count):
+            add_scaled(buffers[0][a * size :][:size], -1.0, moments[0, a][start:])
+        for a in range(count):
+            deviation, score = buffers[0][a * size :], buffers[1][a * size :]
+            add_scaled(moments[1, a][start : start + size], 1.0, deviation)
+            add_scaled(moments[2, a][start : start + size], per_unit, score)
+            for b in range(count):
+                other = buffers[0][b * size :]
+                squares, products = moments[3 + a, b][start:], moments[3 + count + a, b][start:]
+                for i in range(size):
+                    squares[i] += deviation[i] * other[i]
+                    products[i] += per_unit * score[i] * other[i]
 
 
 @normaliser

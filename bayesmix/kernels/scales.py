@@ -59,16 +59,19 @@ def add_scaled_products(
     linear: Floats,
 ) -> None:
     """Add the scaled columns' part of the stand-in's cross-products."""
-    weight = stand_in.weight
+    own = rows.effect_predictor
     for k in range(len(scales.pair)):
-        first, second = loading[scales.pair[k, 0]], loading[scales.pair[k, 1]]
-        place = scales.pair_place[k]
+        a, b = scales.pair[k, 0], scales.pair[k, 1]
+        weight, place = stand_in.weight[own[a], own[b]], scales.pair_place[k]
         for i in range(len(weight)):
-            matrix[place[i]] += scale * weight[i] * first[i] * second[i]
-    for k in range(len(scales.column)):
-        effect, scaled = rows.effect[scales.column[k]], loading[scales.column[k]]
-        for i in range(len(weight)):
-            weighted = scale * weight[i] * scaled[i]
-            linear[effect[i]] += weighted * (stand_in.target[i] - rows.offset[i])
+            matrix[place[i]] += scale * weight[i] * loading[a, i] * loading[b, i]
+    for a in scales.column:
+        effect, weights = rows.effect[a], stand_in.weight[own[a]]
+        for i in range(len(effect)):
+            scaled = scale * loading[a, i]
+            for k in range(len(weights)):
+                gap = stand_in.target[k, i] - rows.offset[k, i]
+                linear[effect[i]] += scaled * weights[k, i] * gap
             for j in range(len(rows.fixed)):
-                matrix[scales.border_place[j, effect[i]]] += weighted * rows.fixed[j, i]
+                product = weights[rows.fixed_predictor[j], i] * rows.fixed[j, i]
+                matrix[scales.border_place[j, effect[i]]] += scaled * product

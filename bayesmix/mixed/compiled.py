@@ -1,236 +1,172 @@
-"""A model in the compiled sampler's terms, and its draws back in the model's."""
+"""A model in the compiled sampler's terms, and that sampler's draws back in the model's."""
 
+import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy import linalg
+import xarray as xr
 
-from bayesmix.arrays import Floats
-from bayesmix.data.priors import Prior
-from bayesmix.mixed.family import Family
-from bayesmix.mixed.naming import SubmodelNames
-from bayesmix.mixed.priors import WISHART, effect_units
+from bayesmix.arrays import Floats, Integers
+from bayesmix.engine.latent import EffectTerm, LatentModel, ScaleModel, constrain, unconstrain
+from bayesmix.engine.sampling import Draws, sample_latent
+from bayesmix.engine.target import Target
+from bayesmix.mixed.predictors import Predictor
 from bayesmix.mixed.structure import Parts
-from bayesmix.steps.latent import EffectTerm, LatentModel, ScaleModel, stack_predictors
-
-_STANDARD = Prior("Normal", (0.0, 1.0))
-
-
-@dataclass(frozen=True)
-class Run:
-    """Some neighbouring parameters of the sampler, which make one named variable."""
-
-    name: str
-    priors: Sequence[Prior]
-    start: Sequence[float]
-    scalar: bool = False
-
-    @property
-    def bounds(self) -> Floats:
-        return np.array([prior.support for prior in self.priors]).reshape(-1, 2)
+from bayesmix.priors.blocks import Block, Values, own_values
+from bayesmix.priors.laws import Prior
+from bayesmix.running.options import SamplingOptions
+from bayesmix.running.sampled import Sampled
+from bayesmix.transforms import LINKS
 
 
-def delta_name(names: SubmodelNames) -> str:
-    return f"{names.stem}_delta"
+class Compiled:
+    """Gives each block its position among the sampler's coefficients and parameters.
 
+    The parameters are the first block of each term, then the second of each, and so on; those
+    of the scale models; the family's constants; and the gaps between any thresholds.
+    """
 
-def _sd_run(parts: Parts, names: SubmodelNames | None) -> list[Run]:
-    if names is None or names.strata is None:
-        return []
-    return [Run(names.sd, parts.priors.of_submodels[names.sd], [0.3], scalar=True)]
+    def __init__(self, parts: Parts) -> None:
+        self._parts = parts
+        terms = [term for predictor in parts.by_row for term in predictor.terms]
+        ranks = itertools.zip_longest(*(term.blocks for term in terms))
+        blocks = [block for rank in ranks for block in rank if block]
+        # The kernel moves the effects of a scale model as parameters, in their standard form.
+        self._deltas = {}
+        for scale in parts.mean.scales.values():
+            blocks += scale.coefficients.blocks
+            for term in scale.terms:
+                priors = [Prior("Normal", (0.0, 1.0))] * len(term.levels)
+                self._deltas[term] = Block("delta", term.level_labels, priors)
+                blocks += [*term.blocks, self._deltas[term]]
+        self._first_dispersion = sum(len(block.labels) for block in blocks)
+        self._parameters = [*blocks, *parts.constants.blocks]
+        self._positions = _positions(self._parameters)
+        self._coefficients = [b for each in parts.by_row for b in each.coefficients.blocks]
+        self._rows = _positions([*self._coefficients, *self._parameters])
+        self.latent = self._describe()
 
+    def _effect_terms(self, number: int, predictor: Predictor) -> list[EffectTerm]:
+        scales = {}
+        for group, scale in predictor.scales.items():
+            blocks = [b for each in scale.components() for b in each.blocks]
+            at = self._at([*blocks, *(self._deltas[term] for term in scale.terms)])
+            strata = scale.terms[0].fitted.codes if scale.terms else None
+            scales[group] = ScaleModel(scale.coefficients.columns[:, 1:], at, strata)
+        return [
+            EffectTerm(
+                term.fitted.codes,
+                term.fitted.values,
+                len(term.levels),
+                term.precision(),
+                self._at(term.blocks).tolist(),
+                number,
+                scales.get(term.group),
+            )
+            for term in predictor.terms
+        ]
 
-def parameter_runs(parts: Parts) -> list[Run]:
-    """The sampler's parameters, in its order."""
-    family, priors, modelled = parts.family, parts.priors, parts.dispersion_model
-    units = [unit for rows in parts.design.rows.groups for unit in effect_units(rows)]
-    shapes = priors.partial_correlation_shapes(parts.names.terms)
-    runs = [
-        Run("sd", priors.sd, [0.5 * family.scale * unit for unit in units]),
-        *_sd_run(parts, modelled),
-        Run("shares", [Prior("Beta", (a, a)) for a in shapes], [0.5] * len(shapes)),
-    ]
-    for names in parts.scale_models.values():
-        runs.append(
-            Run(names.beta, priors.of_submodels[names.beta], [0.0] * len(names.model.labels))
+    def _at(self, blocks: Sequence[Block]) -> Integers:
+        return np.array([j for block in blocks for j in self._positions[block]], np.int64)
+
+    def _arguments(self) -> tuple[Floats, Floats]:
+        """The matrix from the sampler's values to the free ones, and rough values of any gaps."""
+        (matrix, gaps), parts = self._parts.mean.coefficients.kernel_map(), self._parts
+        size, n_fixed = sum(map(len, self._rows.values())), len(parts.design.fixed_labels)
+        arguments = np.eye(size, k=-len(gaps))
+        arguments[: len(matrix)] = 0.0
+        arguments[: len(matrix), [*range(n_fixed), *range(size - len(gaps), size)]] = matrix
+        return arguments, gaps
+
+    def _describe(self) -> LatentModel:
+        parts, likelihood = self._parts, self._parts.family.likelihood()
+        owners = {block: each for each in parts.table.components for block in each.blocks}
+        priors = [
+            prior
+            for block in self._rows
+            for prior in (owners[block].kernel_priors(block) if block in owners else block.priors)
+        ]
+        (arguments, gaps), blocks = self._arguments(), self._parameters
+        bounds = [p.support for block in blocks for p in block.priors] + [
+            LINKS["log"].bounds
+        ] * len(gaps)
+        start = [*(x for block in blocks for x in block.start or [0.0] * len(block.labels)), *gaps]
+        ranges = [ends for each in parts.by_row for ends in each.coefficients.ranges()]
+        guesses = [
+            LINKS[own.link].forward(np.full(len(likelihood.guess), own.start))
+            for own in parts.family.parameters
+            if own.by_row
+        ]
+        return LatentModel(
+            fixed=[each.coefficients.columns for each in parts.by_row],
+            offset=np.array([each.design.rows.offset for each in parts.by_row]),
+            guess=np.array([likelihood.guess, *guesses]),
+            terms=[t for k, each in enumerate(parts.by_row) for t in self._effect_terms(k, each)],
+            likelihood=likelihood,
+            priors=priors,
+            prior_arguments=arguments,
+            prior_ranges=np.array(
+                ranges + [LINKS["identity"].bounds] * (len(priors) - len(ranges))
+            ),
+            bounds=np.array(bounds).reshape(-1, 2),
+            start=np.array([_inside(x, *ends) for x, ends in zip(start, bounds, strict=True)]),
+            first_dispersion=self._first_dispersion,
         )
-        if names.strata:
-            count = len(names.strata.term.levels)
-            runs += [
-                *_sd_run(parts, names),
-                Run(delta_name(names), [_STANDARD] * count, [0.0] * count),
-            ]
-    runs += [
-        Run(own.name, [priors.own[own.name]], [own.start], scalar=True)
-        for own in family.dispersions
-        if modelled is None or own.name != modelled.model.target
-    ]
-    # The priors of thresholds are on sums of these gaps and the coefficients.
-    gaps = np.diff(family.rough_thresholds()).tolist()
-    return [*runs, Run("gaps", [Prior("HalfFlat")] * len(gaps), gaps)]
+
+    def free_values(self, coefficients: Floats, parameters: Floats) -> dict[Block, Floats]:
+        linear = np.concatenate([coefficients, parameters], axis=-1) @ self.latent.prior_arguments.T
+        values = constrain(linear, self.latent.prior_ranges)
+        return {block: values[..., at.start : at.stop] for block, at in self._rows.items()}
+
+    def all_effects(self, free: Values, effects: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The sampler's effects, and then those of the scale models."""
+        pairs = self._deltas.items()
+        return [
+            *effects,
+            *(t.effects(np, own_values(t, free), free[b][..., None]) for t, b in pairs),
+        ]
+
+    def sampler_values(
+        self, free: Values, effects: Sequence[Floats]
+    ) -> tuple[Floats, Floats, list[Floats]]:
+        """Undo both, for one draw."""
+        n_terms, n_fixed = len(self.latent.terms), sum(x.shape[1] for x in self.latent.fixed)
+        deltas = {
+            block: term.standardise(own_values(term, free), own)[:, 0]
+            for (term, block), own in zip(self._deltas.items(), effects[n_terms:], strict=True)
+        }
+        values = np.concatenate([{**free, **deltas}[block] for block in self._rows])
+        linear = unconstrain(values, self.latent.prior_ranges)
+        found = np.linalg.solve(self.latent.prior_arguments, linear)
+        return found[:n_fixed], found[n_fixed:], list(effects[:n_terms])
+
+    def sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
+        """Run the Laplace-proposal kernel. Raises `UnsupportedError` before any sampling."""
+        target = Target(self.latent)
+        return sample_latent(target, options, rng, partial(self._label, target))
+
+    def _label(
+        self, target: Target, draws: Draws, options: SamplingOptions
+    ) -> tuple[xr.Dataset, xr.Dataset | None]:
+        parts, free = self._parts, self.free_values(draws.coefficients, draws.parameters)
+        kept = {block: values[:, options.effect_draws] for block, values in free.items()}
+        effects, thinned = [], None
+        if options.store_effects:
+            effects = self.all_effects(kept, target.split_effects(draws.effects))
+        if effects and options.thin_effects > 1:
+            thinned = parts.report(kept, effects).assign_coords(draw=np.array(options.stored))
+            effects = []
+        return parts.report(free, effects), thinned
 
 
-def _gap_sums(family: Family) -> Floats:
-    """The matrix from the gaps between thresholds to their distances from the anchor."""
-    n_thresholds = len(family.thresholds)
-    sums = np.tri(n_thresholds, n_thresholds - 1, -1)
-    return np.asarray(sums - sums[family.anchor])
-
-
-def thresholds_from(family: Family, gaps: Floats, intercept: Floats) -> Floats:
-    return gaps @ _gap_sums(family).T - intercept
+def _positions(blocks: Sequence[Block]) -> dict[Block, range]:
+    ends = itertools.accumulate(len(block.labels) for block in blocks)
+    return {b: range(end - len(b.labels), end) for b, end in zip(blocks, ends, strict=True)}
 
 
 def _inside(value: float, lower: float, upper: float) -> float:
     if lower < value < upper:
         return value
     return (lower + upper) / 2 if upper < math.inf else lower + max(abs(lower), 0.1)
-
-
-def _scatter(priors: Sequence[Prior]) -> Floats:
-    return np.array([prior.arguments[1] if prior.name == WISHART else 0.0 for prior in priors])
-
-
-def _kernel_priors(parts: Parts, runs: Sequence[Run]) -> list[Prior]:
-    """An inverse Wishart is a power of each SD, a power of |R|, and the terms' `scatter`."""
-    terms, powers = parts.names.terms, []
-    for term, priors, joint in zip(
-        terms, parts.priors.of_terms(terms), parts.priors.joint(terms), strict=True
-    ):
-        powers += [-(priors[0].arguments[0] + len(priors) + 1) / 2 if joint else 0.0] * len(
-            term.pairs
-        )
-    found = []
-    for run in runs:
-        if run.name == "shares":
-            shapes = [p.arguments[0] + power for p, power in zip(run.priors, powers, strict=True)]
-            found += [Prior("Beta", (a, a)) for a in shapes]
-        else:
-            found += [
-                Prior("Gamma", (-p.arguments[0], 0.0)) if p.name == WISHART else p
-                for p in run.priors
-            ]
-    return found
-
-
-def effect_terms(parts: Parts) -> list[EffectTerm]:
-    design = parts.design
-    scales = {
-        group: ScaleModel(
-            names.model.columns, names.model.design.rows.groups[0].codes if names.strata else None
-        )
-        for group, names in parts.scale_models.items()
-    }
-    return [
-        EffectTerm(
-            rows.codes,
-            rows.values,
-            len(term.levels),
-            term.correlated,
-            parts.precisions.get(term.group),
-            scales.get(term.group),
-            _scatter(priors),
-        )
-        for term, rows, priors in zip(
-            design.groups, design.rows.groups, parts.priors.of_terms(parts.names.terms), strict=True
-        )
-    ]
-
-
-def _second_predictor(
-    parts: Parts, names: SubmodelNames
-) -> tuple[Floats, Floats, list[EffectTerm]]:
-    rows, scatter = names.model.design.rows, _scatter(parts.priors.of_submodels[names.sd])
-    terms = [
-        EffectTerm(group.codes, group.values, len(term.levels), False, scatter=scatter)
-        for term, group in zip(names.model.design.groups, rows.groups, strict=True)
-    ]
-    return np.hstack([rows.fixed[:, :1], names.model.columns]), rows.offset, terms
-
-
-def latent_model(parts: Parts) -> LatentModel:
-    """Describe the model to the sampler.
-
-    For thresholds, the sampler keeps the design's intercept, as minus the anchor, and
-    takes the gaps between them as the last parameters. A modelled dispersion has its
-    logarithm, and then its submodel's coefficients, after the other coefficients.
-    """
-    design, family, priors, runs = parts.design, parts.family, parts.priors, parameter_runs(parts)
-    fixed, offset, terms = design.rows.fixed, design.rows.offset, effect_terms(parts)
-    bounds = np.vstack([run.bounds for run in runs])
-    start = [value for run in runs for value in run.start]
-
-    n_fixed, every = fixed.shape[1], priors.on_columns
-    arguments, on_exponential = np.eye(n_fixed), set[int]()
-    if names := parts.dispersion_model:
-        fixed, offset, terms = stack_predictors(
-            (fixed, offset, terms), _second_predictor(parts, names)
-        )
-        every += [priors.own[names.model.target], *priors.of_submodels[names.beta]]
-        on_exponential = set() if family.is_logarithmic(names.model.target) else {n_fixed}
-    every += _kernel_priors(parts, runs)
-    arguments = linalg.block_diag(arguments, np.eye(len(every) - n_fixed))
-    if priors.threshold is not None:
-        thresholds = np.zeros((len(family.thresholds), len(every)))
-        thresholds[:, 0] = -1.0
-        thresholds[:, len(every) - len(runs[-1].start) :] = _gap_sums(family)
-        arguments = np.vstack([arguments[1:], thresholds])
-        every = every[1:] + [priors.threshold] * len(thresholds)
-    return LatentModel(
-        fixed=fixed,
-        offset=offset,
-        terms=terms,
-        likelihood=family.likelihood(),
-        priors=every,
-        prior_arguments=np.asarray(arguments, float),
-        bounds=bounds,
-        start=np.array([_inside(x, *ends) for x, ends in zip(start, bounds, strict=True)]),
-        on_exponential=frozenset(on_exponential),
-    )
-
-
-def name_draws(
-    parts: Parts, runs: Sequence[Run], coefficients: Floats, parameters: Floats
-) -> dict[str, Floats]:
-    """The model's variables, and the sampler's own runs, from the sampler's draws."""
-    n_fixed, named, done = len(parts.design.fixed_labels), {}, 0
-    for run in runs:
-        named[run.name] = parameters[
-            ..., done if run.scalar else slice(done, done + len(run.start))
-        ]
-        done += len(run.start)
-    named |= {"beta": coefficients[..., :n_fixed], "cor": parts.correlations(named["shares"])}
-    if parts.family.thresholds:
-        named["beta"] = coefficients[..., 1:]
-        named["threshold"] = thresholds_from(parts.family, named["gaps"], coefficients[..., :1])
-    if names := parts.dispersion_model:
-        base, named[names.beta] = coefficients[..., n_fixed], coefficients[..., n_fixed + 1 :]
-        target = names.model.target
-        named[target] = base if parts.family.is_logarithmic(target) else np.exp(base)
-    return named
-
-
-def sampler_values(
-    parts: Parts, runs: Sequence[Run], named: dict[str, Floats]
-) -> tuple[Floats, Floats]:
-    """Undo `name_draws` for one draw: the coefficients, and the parameters."""
-    coefficients, named = named["beta"], named | {"gaps": np.empty(0)}
-    if parts.family.thresholds:
-        coefficients = np.concatenate([[-named["threshold"][parts.family.anchor]], coefficients])
-        named["gaps"] = np.diff(named["threshold"])
-    if names := parts.dispersion_model:
-        base = named[names.model.target]
-        base = base if parts.family.is_logarithmic(names.model.target) else np.log(base)
-        coefficients = np.concatenate([coefficients, [base], named[names.beta]])
-    return coefficients, np.concatenate([np.ravel(named[run.name]) for run in runs])
-
-
-def scale_effects(parts: Parts, named: dict[str, Floats]) -> list[Floats]:
-    """The effects of the pooled strata of scale models, which the sampler holds as parameters."""
-    return [
-        (named[names.sd][..., None] * named[delta_name(names)])[..., None]
-        for names in parts.scale_models.values()
-        if names.strata
-    ]

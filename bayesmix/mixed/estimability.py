@@ -6,15 +6,19 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats
-from bayesmix.data.design import Design
-from bayesmix.data.frames import describe_rows, listing
-from bayesmix.data.identification import examine_columns
-from bayesmix.data.variables import Categorical
+from bayesmix.data.design.building import Design
+from bayesmix.data.design.centring import centre_columns, invert
+from bayesmix.data.design.identification import examine_columns
+from bayesmix.data.design.variables import Categorical
+from bayesmix.data.table.frames import describe_rows, listing
 from bayesmix.errors import InputError, warn
-from bayesmix.mixed.centring import centred_columns
 
 NO_PRIOR = "classical"
 """An attribute of draws that no prior stands behind."""
+
+
+def centred_columns(design: Design) -> Floats:
+    return design.rows.fixed @ invert(centre_columns(design, design.rows.fixed).basis)
 
 
 def redundant_columns(fixed: Floats) -> np.ndarray:

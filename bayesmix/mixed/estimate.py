@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmix.arguments import generator
 from bayesmix.arrays import Floats
 from bayesmix.mixed.estimability import NO_PRIOR
 from bayesmix.mixed.structure import Parts
-from bayesmix.results.draws import generator, group_effects
+from bayesmix.posterior.draws import group_effects
+from bayesmix.posterior.prediction import expected_responses
+from bayesmix.posterior.protocol import Effects
 from bayesmix.results.estimate import Estimate
-from bayesmix.results.prediction import expected_responses
-from bayesmix.results.protocol import Effects
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

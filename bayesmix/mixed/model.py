@@ -1,151 +1,62 @@
-"""The methods that models with group effects have in common."""
+"""The methods that models with linear predictors have in common."""
 
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Generic, Self, cast
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmix.arrays import Floats, Seed
-from bayesmix.data.design import Design
-from bayesmix.errors import warn
-from bayesmix.mixed import sampling
+from bayesmix.arrays import Floats
+from bayesmix.data.design.building import Design
 from bayesmix.mixed.coding import free_variables
-from bayesmix.mixed.prediction import Predictions, covariance_roots
+from bayesmix.mixed.compiled import Compiled
+from bayesmix.mixed.prediction import Predictions
 from bayesmix.mixed.structure import Parts
-from bayesmix.results.display import Displayed
+from bayesmix.posterior.draws import blocks, count_draws
+from bayesmix.posterior.protocol import Effects, EffectVariable, Observed
 from bayesmix.results.fit import SomeFit
-from bayesmix.results.fitting import Checkpoint, fit_from_draws, fit_model
-from bayesmix.results.hand_off import sealed
-from bayesmix.results.prediction import simulate_responses
-from bayesmix.results.protocol import Effects, EffectVariable, Observed
-from bayesmix.steps.options import SamplingOptions, recorded_seed, require_count
-from bayesmix.steps.sampled import Sampled, compiled_or_nuts
-
-if TYPE_CHECKING:
-    import pymc as pm
-
-    from bayesmix.results.protocol import Model
+from bayesmix.results.model import BaseModel
+from bayesmix.running.options import SamplingOptions
+from bayesmix.running.sampled import Sampled, compiled_or_nuts
 
 
-class GroupedModel(Displayed, Generic[SomeFit]):
-    """Fitting, for any model with group effects. A subclass completes `results.protocol.Model`."""
-
-    fit_class: type[SomeFit]
-    _cautions: list[str]
-
-    @abstractmethod
-    def _sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled: ...
-
-    @abstractmethod
-    def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
-        """Independent draws of every parameter and effect, as one chain."""
-
-    @abstractmethod
-    def specification(self) -> dict[str, Any]:
-        """The arguments that rebuild this model from its data."""
-
-    def with_data(self, data: Any) -> Self:
-        """Build the same model on other rows. Default priors and transforms follow those."""
-        return cast(Self, cast(Any, type(self))(data=data, **self.specification()))
-
-    def fit(
-        self,
-        draws: int = 1000,
-        tune: int | None = None,
-        chains: int = 4,
-        cores: int | None = None,
-        seed: Seed = None,
-        sampler: str = "auto",
-        progress: bool = True,
-        *,
-        store_effects: bool = True,
-        thin_effects: int = 1,
-        checkpoint: Checkpoint = None,
-        checkpoint_every: float = 60.0,
-    ) -> SomeFit:
-        """Draw from the exact posterior.
-
-        Parameters
-        ----------
-        draws, tune : int
-            Kept and warm-up iterations of each chain. Warm-up has a default for each sampler.
-        chains, cores : int
-            The draws for a seed do not depend on `cores`, which defaults to all.
-        seed : int or numpy.random.Generator, optional
-        sampler : {"auto", "laplace", "nuts"}
-            "auto" takes the compiled kernel, and announces it if it must fall back on NUTS.
-        progress : bool
-            Show a progress bar when sampling takes long.
-        store_effects, thin_effects : bool, int
-            Save memory by storing the group effects at no draws, or at every k-th.
-        checkpoint : path, optional
-            A file to which the draws so far are saved, about every `checkpoint_every` seconds
-            and at the end. If it exists, the fit goes on from it.
-        """
-        sizes = draws, tune, chains, cores
-        options = SamplingOptions(
-            *sizes, sampler, progress, store_effects, thin_effects, checkpoint_every
-        )
-        return cast(SomeFit, fit_model(cast("Model", self), options, seed, checkpoint))
-
-    def from_draws(self, idata: Any) -> SomeFit:
-        """Make a fit from the draws that any sampler made of `pymc`, with any changes to it."""
-        return cast(SomeFit, fit_from_draws(cast("Model", self), idata))
-
-    def sample_posterior(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
-        model = cast("Model", self)
-        options.require_sampler(("auto", "laplace", "nuts"))
-        options.check_size(
-            sum(map(len, model.parameters.values())),
-            sum(len(term.levels) * len(term.terms) for term in model.effect_variables),
-        )
-        for caution in self._cautions:
-            warn(caution)
-        return self._sample(options, rng)
-
-    def prior_predictive(self, draws: int = 1000, seed: Seed = None) -> xr.DataArray:
-        """Simulate the response from the priors alone, as (chain, draw, row)."""
-        require_count("draws", draws, 1)
-        rng = np.random.default_rng(recorded_seed(seed))
-        prior = self.sample_prior(draws, rng)
-        return simulate_responses(cast("Model", self), prior, None, "include", rng)
-
-
-class MixedModel(GroupedModel[SomeFit]):
+class MixedModel(BaseModel[SomeFit]):
     """A model with a linear predictor. A subclass sets these attributes."""
 
     _parts: Parts
-    _specification: dict[str, Any]
+    kind: ClassVar[str]
 
-    @cached_property
-    def pymc(self) -> "pm.Model":
-        """The PyMC model, for sampling or extending by hand. See also `from_draws`."""
+    def _build_pymc(self) -> Any:
         from bayesmix.mixed.pymc_model import build_pymc_model
 
-        return sealed(build_pymc_model(self._parts))
+        return build_pymc_model(self._parts)
 
     def free_variables(self, draws: xr.Dataset) -> xr.Dataset:
         return free_variables(self._parts, draws)
 
     def stored_draws(self, posterior: xr.Dataset) -> xr.Dataset:
-        names = self._parts.names
-        return posterior[[*names.parameters, *(term.variable for term in names.with_effects)]]
+        return posterior[[*self.parameters, *(term.variable for term in self._parts.terms)]]
 
     def _sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
         return compiled_or_nuts(
             options.sampler,
-            partial(sampling.sample_compiled, self._parts, options, rng),
-            partial(sampling.sample_with_nuts, self._parts, options, rng),
+            lambda: Compiled(self._parts).sample(options, rng),
+            partial(self._sample_with_nuts, options, rng),
         )
 
+    def _sample_with_nuts(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
+        """Run nutpie on a fresh PyMC model, which no user has changed."""
+        from bayesmix.running.nuts import sample_model
+
+        built, effects = self._build_pymc(), [t.variable for t in self._parts.terms]
+        return sample_model(built, options, rng, list(self.parameters), effects)
+
     def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
-        return sampling.sample_prior(self._parts, draws, rng)
+        return self._parts.draw_prior(draws, rng)
 
     def simulated(self, draw: xr.Dataset, rng: np.random.Generator) -> Self:
         """The model with the same priors, and a response simulated from one draw."""
@@ -153,20 +64,17 @@ class MixedModel(GroupedModel[SomeFit]):
         predictions = self.predictive(draw, None, "include", rng)
         values = predictions.simulate(np.arange(len(family.values)), rng)[0]
         model = copy(self)
-        vars(model).pop("pymc", None)
         model._parts, model._cautions = replace(self._parts, family=family.with_values(values)), []
         return model
 
     def log_prior(self, draws: xr.Dataset) -> Floats:
         """Of each draw, up to a constant, without the group effects' own distribution."""
-        return sampling.log_prior(self._parts, draws)
+        return self._parts.log_prior(draws)
 
     def effect_roots(self, draws: xr.Dataset) -> dict[str, Floats]:
         """For each term with independent levels, a square root of their covariance."""
-        parts = self._parts
-        related = {*parts.precisions, *parts.design.loadings}
-        pairs = zip(parts.names.terms, covariance_roots(parts, draws), strict=True)
-        return {names.variable: root for names, root in pairs if names.term.group not in related}
+        terms = [term for term in self._parts.mean.terms if term.independent]
+        return {term.variable: term.contribution(draws, term.fitted, []).root for term in terms}
 
     @property
     def ratios(self) -> dict[str, str]:
@@ -186,31 +94,17 @@ class MixedModel(GroupedModel[SomeFit]):
     @property
     def designs(self) -> Sequence[Design]:
         """Every formula of the model, evaluated; the one with the response comes first."""
-        return self._parts.design, *(names.model.design for names in self._parts.names.submodels)
-
-    @property
-    def fitted_data(self) -> pd.DataFrame:
-        """`data` without any dropped rows."""
-        return self._parts.design.kept
-
-    @property
-    def data(self) -> pd.DataFrame:
-        """The columns that the model uses."""
-        return self._parts.design.data
+        return [predictor.design for predictor in self._parts.predictors]
 
     @property
     def parameters(self) -> Mapping[str, Sequence[str]]:
         """From each variable of the posterior to the labels of its elements."""
-        return self._parts.names.parameters
+        return self._parts.table.labels
 
     @property
     def effect_variables(self) -> Sequence[EffectVariable]:
         """Where the posterior holds each group term's effects."""
-        return [names.effect_variable for names in self._parts.names.with_effects]
-
-    def specification(self) -> dict[str, Any]:
-        """The arguments that rebuild this model from its data."""
-        return dict(self._specification)
+        return [term.effect_variable for term in self._parts.terms]
 
     def observed(self) -> Observed:
         """The response, as the family read it."""
@@ -237,3 +131,11 @@ class MixedModel(GroupedModel[SomeFit]):
     ) -> Predictions:
         """The response's distribution in new or fitted rows, given each draw."""
         return Predictions(self._parts, draws, new, effects, rng)
+
+    def _posterior_means(self, draws: xr.Dataset, new: pd.DataFrame) -> Floats:
+        """With new groups integrated out, so that no row's mean depends on another row."""
+        predictions = Predictions(self._parts, draws, new, "known", np.random.default_rng(0))
+        means = np.empty(len(new))
+        for rows in blocks(len(new), count_draws(draws)):
+            means[rows] = predictions.expected(rows).mean(axis=0)
+        return means

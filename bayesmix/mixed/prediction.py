@@ -1,205 +1,187 @@
 """The response's distribution in fitted or new rows, given draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.data.terms import Rows
 from bayesmix.errors import InputError
-from bayesmix.mixed.centring import covariance_root
+from bayesmix.families.base import Family, Given
 from bayesmix.mixed.estimability import NO_PRIOR, undetermined_rows
-from bayesmix.mixed.family import Family, Given
-from bayesmix.mixed.naming import SubmodelNames, TermNames
+from bayesmix.mixed.predictors import Predictor
 from bayesmix.mixed.structure import Parts
-from bayesmix.results.draws import flat_draws
-from bayesmix.results.protocol import Effects
+from bayesmix.posterior.draws import flat_draws
+from bayesmix.posterior.protocol import Effects
+from bayesmix.terms.base import Term
+from bayesmix.transforms import LINKS
+
+Mode = Effects | Literal["known"]
+""" "known" uses a known level's effects, and averages over those of a new one."""
 
 
-def covariance_roots(parts: Parts, draws: xr.Dataset) -> list[Floats]:
-    """For each term, a square root of its covariance in each draw."""
-    sds = parts.split_by_term(flat_draws(draws, "sd"))
-    correlations = parts.split_by_term(flat_draws(draws, "cor"), correlations=True)
-    return list(map(covariance_root, parts.names.terms, sds, correlations))
-
-
-class LevelEffects:
-    """One term's effects: stored for known levels, and drawn for new ones."""
+class Linear:
+    """One predictor in some rows. Methods take positions among them, and give (draws, rows)."""
 
     def __init__(
         self,
-        names: TermNames,
+        predictor: Predictor,
         draws: xr.Dataset,
-        codes: Integers,
-        root: Callable[[], Floats],
-        stream: list[int],
+        new: Any,
+        mode: Mode,
+        streams: Mapping[Term, list[int]],
     ) -> None:
-        self._n_known, self._root, self._stream = len(names.term.levels), root, stream
-        if (codes < self._n_known).any() and names.variable not in draws:
-            raise InputError(
-                f"This needs the effects of {names.term.group}, which the fit did not store. "
-                'Fit again with store_effects=True, or predict with effects="zero" or "average".'
-            )
-        self._known, self.codes = flat_draws(draws, names.variable), codes
+        self._predictor, self._draws, self._new = predictor, draws, new
+        self._streams, self._mode, design = streams, mode, predictor.design
+        self._by_level, rows = mode in ("include", "known"), design.rows
+        if new is not None:
+            rows = design.encode(new, self._by_level, slopes=mode == "average")
+            if predictor.aliased.any():
+                classical = NO_PRIOR in draws.attrs
+                outside = undetermined_rows(design, rows.fixed, rows.index, classical)
+                rows = replace(rows, offset=np.where(outside & classical, np.nan, rows.offset))
+        self.rows, self._scales = rows, dict[str, Linear]()
+        self.terms = {
+            term: term.contribution(draws, term.encode(new, rows), streams[term])
+            for term in (predictor.terms if mode != "zero" else ())
+        }
+        self._unknown: dict[Term, Any] = dict.fromkeys(
+            self.terms if mode == "average" else (), None
+        )
+        for term, own in self.terms.items() if self._by_level else ():
+            own.require_stored()
+            if mode == "known" and (is_new := own.codes >= own.n_known).any():
+                zero_last = np.pad(own.known, ((0, 0), (0, 1), (0, 0)))
+                own.replace(zero_last, np.minimum(own.codes, own.n_known))
+                self._unknown[term] = is_new
 
-    def replace(self, effects: Floats, codes: Integers) -> None:
-        self._known, self._n_known, self.codes = effects, effects.shape[1], codes
+    @property
+    def uncertain(self) -> bool:
+        """Whether some effects are left to be averaged over."""
+        return bool(self._unknown)
 
-    def at(self, codes: Integers) -> Floats:
-        """As (draws, rows, terms)."""
-        known = codes < self._n_known
-        if known.all():
-            return self._known.take(codes, axis=1)
-        root = self._root()
-        effects = np.empty((len(root), len(codes), root.shape[1]))
-        if known.any():
-            effects[:, known] = self._known.take(codes[known], axis=1)
-        for code in np.unique(codes[~known]).tolist():
-            # A stream for each level gives it the same effect in every block of rows.
-            noise = np.random.default_rng([*self._stream, code]).normal(size=root.shape[:2])
-            effects[:, codes == code] = np.einsum("dij,dj->di", root, noise)[:, None, :]
-        return effects
+    def factor(self, group: str, rows: Integers) -> Floats | float:
+        """On the effects of a grouping factor."""
+        if (scale := self._predictor.scales.get(group)) is None:
+            return 1.0
+        if group not in self._scales:
+            self._scales[group] = Linear(scale, self._draws, self._new, "include", self._streams)
+            # The average over a new stratum's scale has no closed form, so all share its draws.
+            for own in self._scales[group].terms.values() if self._mode == "known" else ():
+                own.codes = np.minimum(own.codes, own.n_known)
+        return np.exp(self._scales[group].value(rows))
+
+    def value(self, rows: Integers) -> Floats:
+        """With the effects of the rows' levels, if those were asked for."""
+        total = self._predictor.coefficients.value(self._draws, self.rows.fixed[rows])
+        total += self.rows.offset[rows]
+        for term, own in self.terms.items() if self._by_level else ():
+            total += own.value(rows) * self.factor(term.group, rows)
+        return total
+
+    def sd(self, rows: Integers) -> Floats:
+        """Of the effects that are left to be averaged over."""
+        variances = (
+            self.terms[term].variance(rows)
+            * self.factor(term.group, rows) ** 2
+            * (1 if new is None else new[rows])
+            for term, new in self._unknown.items()
+        )
+        return np.sqrt(np.asarray(sum(variances)))
+
+
+class _Own(Mapping[str, Floats]):
+    """A family's own parameters, computed when asked for: a mean needs no columns of sigma's."""
+
+    def __init__(self, compute: Callable[[str], Floats], names: Sequence[str]) -> None:
+        self._compute, self._values = compute, dict[str, Floats]()
+        self._names = names
+
+    def __getitem__(self, name: str) -> Floats:
+        if name not in self._values:
+            self._values[name] = self._compute(name)
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
 
 
 class Predictions:
-    """A mixed model's `results.protocol.Predictive`."""
+    """A mixed model's `posterior.protocol.Predictive`."""
 
     def __init__(
-        self, parts: Parts, draws: xr.Dataset, new: Any, effects: Effects, rng: np.random.Generator
+        self, parts: Parts, draws: xr.Dataset, new: Any, mode: Mode, rng: np.random.Generator
     ) -> None:
-        self._parts, self._family = parts, parts.family
-        self._draws, self._new, self._effects = draws, new, effects
-        self._rows = parts.design.rows
-        if new is not None:
-            self._rows = parts.design.encode(new, effects == "include", slopes=effects == "average")
-        if new is not None and parts.collinear:
-            rows, classical = self._rows, NO_PRIOR in draws.attrs
-            outside = undetermined_rows(parts.design, rows.fixed, rows.index, classical)
-            self._rows = replace(rows, offset=np.where(outside & classical, np.nan, rows.offset))
-        self._beta = flat_draws(draws, "beta")
-        own = [*parts.priors.own, *["threshold"] * bool(self._family.thresholds)]
-        self._own = {name: flat_draws(draws, name) for name in own}
-        self._entropy = int(rng.integers(2**63))
-        self._submodel_rows: dict[str, Rows] = {}
-        self._levels = [
-            LevelEffects(
-                names,
-                draws,
-                self._rows.groups[number].codes,
-                lambda number=number: self._roots[number],  # type: ignore[misc]
-                [self._entropy, number],
-            )
-            for number, names in enumerate(parts.names.terms if effects == "include" else ())
-        ]
+        self._parts, self._family, entropy = parts, parts.family, int(rng.integers(2**63))
+        self._setting = draws, new, mode, {t: [entropy, k] for k, t in enumerate(parts.terms)}
+        self.linear, self._others = Linear(parts.mean, *self._setting), dict[str, Linear]()
+        names = [block.variable for block in parts.constants.blocks]
+        names += ["threshold"] * bool(self._family.thresholds)
+        self._constants = {name: flat_draws(draws, name) for name in names}
+        self._links = {own.name: LINKS[own.link] for own in self._family.parameters if own.by_row}
 
     @property
     def index(self) -> "pd.Index[Any]":
-        return self._rows.index
+        return self.linear.rows.index
 
-    @cached_property
-    def _roots(self) -> list[Floats]:
-        return covariance_roots(self._parts, self._draws)
-
-    def log_factor(self, names: SubmodelNames, rows: Integers) -> Floats:
-        """A submodel's value. Without group effects, that of a dispersion omits its strata."""
-        model, by_stratum = names.model, names.model.of_groups or self._effects == "include"
-        if names.stem not in self._submodel_rows:
-            fitted = self._new is None
-            coded = model.design.rows if fitted else model.design.encode(self._new, by_stratum)
-            self._submodel_rows[names.stem] = coded
-        coded = self._submodel_rows[names.stem]
-        total = flat_draws(self._draws, names.beta) @ (coded.fixed[rows, 1:] - model.centre).T
-        if names.strata and by_stratum:
-            codes, root = coded.groups[0].codes[rows], flat_draws(self._draws, names.sd)[..., None]
-            stream = [self._entropy, self._parts.names.with_effects.index(names.strata)]
-            total += LevelEffects(names.strata, self._draws, codes, lambda: root, stream).at(codes)[
-                ..., 0
-            ]
-        return np.asarray(total)
-
-    def _term_factor(self, number: int, rows: Integers) -> Floats | float:
-        names = self._parts.scale_models.get(self._parts.design.groups[number].group)
-        return 1.0 if names is None else np.exp(self.log_factor(names, rows))
+    def _other(self, name: str) -> Linear:
+        if name not in self._others:
+            self._others[name] = Linear(self._parts.others[name], *self._setting)
+        return self._others[name]
 
     def predictor(self, rows: Integers) -> Floats:
-        """With the effects of the rows' groups, if those were asked for."""
-        fixed = self._parts.shown_columns(self._rows.fixed[rows])
-        predictor: Floats = self._beta @ fixed.T + self._rows.offset[rows]
-        for number, levels in enumerate(self._levels):
-            group, factor = self._rows.groups[number], self._term_factor(number, rows)
-            codes, shared = levels.codes[rows], group.codes.ndim == 1
-            effects = levels.at(codes) if shared else np.empty(0)
-            for j, values in enumerate(group.values[rows].T):
-                effect = effects[:, :, j] if shared else levels.at(codes[:, j])[:, :, 0]
-                predictor += effect * (values * factor)
-        return predictor
+        return self.linear.value(rows)
+
+    def _own(self, rows: Integers, shifts: Mapping[str, Floats]) -> _Own:
+        def compute(name: str) -> Floats:
+            if name not in self._links:
+                return self._constants[name]
+            return self._links[name].inverse(self._other(name).value(rows) + shifts.get(name, 0.0))
+
+        return _Own(compute, [*self._constants, *self._links])
 
     def given(self, rows: Integers) -> Given:
         """All that the response's distribution depends on."""
-        own = dict(self._own)
-        if names := self._parts.dispersion_model:
-            own[names.model.target] = self._changed(names, self.log_factor(names, rows), own)
-        return Given(self.predictor(rows), own, self._trials[rows])
-
-    def _changed(self, names: SubmodelNames, change: Floats, own: dict[str, Floats]) -> Floats:
-        base = own[names.model.target]
-        return (
-            base + change
-            if self._family.is_logarithmic(names.model.target)
-            else base * np.exp(change)
-        )
-
-    def _term_variance(self, number: int, rows: Integers) -> Floats:
-        """The variance that an unknown level of one term adds to the predictor."""
-        root, group = self._roots[number], self._rows.groups[number]
-        values = group.values[rows]
-        if group.codes.ndim > 1:
-            values = np.linalg.norm(values, axis=1, keepdims=True)
-        return np.asarray(
-            np.square(values @ root).sum(axis=-1) * self._term_factor(number, rows) ** 2
-        )
-
-    def typical_variance(self, number: int, rows: Integers) -> Floats:
-        """A term's variance under these rows' scales, averaged over all rows' slopes."""
-        group = self._rows.groups[number]
-        values = group.values
-        if group.codes.ndim > 1:
-            values = np.linalg.norm(values, axis=1, keepdims=True)
-        root, products = self._roots[number], values.T @ values / len(values)
-        variance = np.einsum("dik,ij,djk->d", root, products, root)[:, None]
-        return np.asarray(variance * self._term_factor(number, rows) ** 2)
-
-    def _group_variance(self, rows: Integers) -> Floats:
-        total = np.zeros((len(self._beta), len(rows)))
-        for number in range(len(self._roots)):
-            total += self._term_variance(number, rows)
-        return total
+        return Given(self.predictor(rows), self._own(rows, {}), self._trials[rows])
 
     @cached_property
     def _trials(self) -> Floats:
-        if self._new is None:
+        if (new := self._setting[1]) is None:
             return self._family.trials
-        trials = self._family.new_trials(self._parts.design.formula, self._new)
+        trials = self._family.new_trials(self._parts.design.formula, new)
         return np.ones(len(self.index)) if trials is None else trials
 
     def expectation(self, rows: Integers, of: Callable[[Given], Floats]) -> Floats:
-        """A function of the predictor, averaged over groups if that was asked for."""
-        given = Given(self.predictor(rows), self._own, np.ones(1))
-        if self._effects == "average":
-            return average_over_normal(of, given, self._group_variance(rows))
-        return of(given)
+        """A function of the predictors, averaged over the effects that are left to be."""
+        predictor = self.predictor(rows)
+        sd = self.linear.sd(rows) if self.linear.uncertain else None
+
+        def over_mean(shifts: dict[str, Floats]) -> Floats:
+            given = Given(predictor, self._own(rows, shifts), np.ones(1))
+            if sd is None:
+                return of(given)
+            closed = self._family.average(given, sd**2) if of == self._family.mean else None
+            if closed is not None:
+                return closed
+            return _average(lambda x: of(replace(given, predictor=predictor + x)), sd)
+
+        others = (name for name in self._family.mean_depends_on if self._other(name).uncertain)
+        return _average_over(over_mean, [(x, self._other(x).sd(rows)) for x in others], {})
 
     def expected(self, rows: Integers) -> Floats:
-        average = self._family.link.average
-        if self._effects == "average" and self._family.link.name == "inverse" and self._roots:
-            raise InputError('Under the inverse link no average over groups exists. Use "zero".')
-        if self._effects == "average" and average is not None and self._roots:
-            means = average(self.predictor(rows), self._group_variance(rows))
+        if self._family.link.name == "inverse" and self.linear.uncertain:
+            if self._setting[2] == "average":
+                raise InputError(
+                    'Under the inverse link no average over groups exists. Use "zero".'
+                )
+            means = self._family.mean(self.given(rows))
         else:
             means = self.expectation(rows, self._family.mean)
         return self._family.within_range(means, self.index[rows])
@@ -211,25 +193,23 @@ class Predictions:
         return self._family.variance(self.given(rows))
 
     def simulate(self, rows: Integers, rng: np.random.Generator) -> Floats:
-        given = self.given(rows)
-        if self._effects == "average":
-            given.predictor[:] += rng.normal(0.0, np.sqrt(self._group_variance(rows)))
-            if (names := self._parts.dispersion_model) and names.strata:
-                own = dict(given.own)
-                change = rng.normal(0.0, flat_draws(self._draws, names.sd), given.predictor.shape)
-                own[names.model.target] = self._changed(names, change, own)
-                given = Given(given.predictor, own, given.trials)
+        predictor = self.predictor(rows)
+        if self._setting[2] == "average":
+            predictor += rng.normal(0.0, self.linear.sd(rows), predictor.shape)
+        uncertain = [name for name in self._links if self._other(name).uncertain]
+        shifts = {name: rng.normal(0.0, self._other(name).sd(rows)) for name in uncertain}
+        given = Given(predictor, self._own(rows, shifts), self._trials[rows])
         if not self._family.needs_positive_predictor:
             return self._family.simulate(given, rng)
-        outside = np.isnan(self._family.within_range(given.predictor, self.index[rows]))
-        given.predictor[outside] = 1.0
+        outside = np.isnan(self._family.within_range(predictor, self.index[rows]))
+        predictor[outside] = 1.0
         return np.where(outside, np.nan, self._family.simulate(given, rng))
 
     def log_likelihood(self, rows: Integers) -> Floats:
         return self._family.log_likelihood(self.given(rows), rows)
 
     def cdf(self, rows: Integers) -> tuple[Floats, Floats]:
-        return self._family.cdf_bounds(self.given(rows), rows)
+        return self._family.cdf_bounds(self.given(rows), self._family.values[rows])
 
     def score(self, rows: Integers, whole: Any, positions: Integers) -> Floats:
         family: Family = whole._parts.family
@@ -240,18 +220,28 @@ class Predictions:
         raise InputError("Survival curves need a Surv() response.")
 
     def replace_effects(self, variable: str, effects: Floats, codes: Integers) -> None:
-        variables = [names.variable for names in self._parts.names.terms]
-        self._levels[variables.index(variable)].replace(effects, codes)
+        own = {term.variable: each for term, each in self.linear.terms.items()}
+        own[variable].replace(effects, codes)
 
 
-def average_over_normal(of: Callable[[Given], Floats], given: Given, variance: Floats) -> Floats:
-    """Average a bounded function over normal noise of this variance in the predictor."""
+def _average_over(
+    of: Callable[[dict[str, Floats]], Floats],
+    sds: Sequence[tuple[str, Floats]],
+    shifts: dict[str, Floats],
+) -> Floats:
+    """`_average` in each of several predictors."""
+    if not sds:
+        return of(shifts)
+    return _average(lambda x: _average_over(of, sds[1:], shifts | {sds[0][0]: x}), sds[0][1])
+
+
+def _average(of: Callable[[Floats], Floats], sd: Floats) -> Floats:
+    """The mean of a function of normal noise. It may grow as fast as an exponential."""
     # The trapezoid rule converges geometrically, once its step is below the link's width.
-    sd = np.sqrt(variance)
-    step = 0.6 / np.clip(sd.max(initial=0.0), 1.0, 100.0)
-    nodes = step * np.arange(-np.ceil(6 / step), np.ceil(6 / step) + 1)
+    widest = np.nan_to_num(sd).max(initial=0.0)
+    step, reach = 0.6 / np.clip(widest, 1.0, 100.0), 6 + min(widest, 3.0)
+    nodes = step * np.arange(-np.ceil(reach / step), np.ceil(reach / step) + 1)
     weights = np.exp(-0.5 * nodes**2)
-    total = np.zeros_like(given.predictor)
-    for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-        total += weight * of(Given(given.predictor + node * sd, given.own, given.trials))
-    return total
+    return np.asarray(
+        sum(w * of(x * sd) for x, w in zip(nodes, weights / weights.sum(), strict=True))
+    )

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats
-from bayesmix.data import identification
-from bayesmix.data.columns import as_numbers
-from bayesmix.data.design import build_design
-from bayesmix.data.expressions import CONSTANTS
-from bayesmix.data.frames import describe_rows, listing, suggestion
-from bayesmix.data.missing import on_complete_rows
-from bayesmix.data.parser import parse
-from bayesmix.data.syntax import Name, column_names, source
+from bayesmix.data.design import identification
+from bayesmix.data.design.building import build_design
+from bayesmix.data.design.missing import on_complete_rows
+from bayesmix.data.formula.expressions import CONSTANTS
+from bayesmix.data.formula.parser import parse
+from bayesmix.data.formula.syntax import Name, column_names, source
+from bayesmix.data.table.columns import as_numbers
+from bayesmix.data.table.frames import describe_rows, listing, suggestion
 from bayesmix.errors import InputError, warn
 from bayesmix.nlmm.covariates import Covariates, covariate_columns, covariate_formulas
 from bayesmix.nlmm.expression import Expression

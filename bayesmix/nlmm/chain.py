@@ -7,15 +7,15 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from bayesmix.arrays import Floats
-from bayesmix.kernels.curves import posterior as kernel
+from bayesmix.engine.prior_table import kernel_law
 from bayesmix.nlmm.integration import Points, StandIns
+from bayesmix.nlmm.kernels import posterior as kernel
 from bayesmix.nlmm.louis import Local, explore
 from bayesmix.nlmm.newton import invert, root_change, root_diagonal, vanishing_errors
 from bayesmix.nlmm.parameters import TRANSFORMS
 from bayesmix.nlmm.priors import Priors, from_free, to_free
 from bayesmix.nlmm.structure import Population, Structure
-from bayesmix.steps.continuing import pack, unpack
-from bayesmix.steps.prior_table import kernel_law
+from bayesmix.running.continuing import pack, unpack
 
 STATISTICS = ("acceptance_rate", "variance_acceptance_rate")
 """What leads each draw, before the free values and the effects."""
@@ -28,7 +28,7 @@ _CORRELATION_TIME = 2.5
 
 
 class Chain:
-    """A `steps.continuing.Resumable`."""
+    """A `running.continuing.Resumable`."""
 
     def __init__(
         self, target: kernel.Target, guide: kernel.Guide, rng: np.random.Generator

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.data.design import Design, build_design
-from bayesmix.data.frames import row_name
-from bayesmix.data.identification import examine_columns
-from bayesmix.data.parser import parse
-from bayesmix.data.syntax import Name, column_names, source
+from bayesmix.data.design.building import Design, build_design
+from bayesmix.data.design.identification import examine_columns
+from bayesmix.data.formula.parser import parse
+from bayesmix.data.formula.syntax import Name, column_names, source
+from bayesmix.data.table.frames import row_name
 from bayesmix.errors import InputError
 from bayesmix.nlmm.parameters import Parameter
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmix.arrays import Floats
-from bayesmix.data.frames import listing
+from bayesmix.data.table.frames import listing
 from bayesmix.errors import InputError, warn
 from bayesmix.mixed.estimate import GroupedEstimate
 from bayesmix.nlmm.individuals import conditional_modes, continuous_family, linearised_information
@@ -18,8 +18,8 @@ from bayesmix.nlmm.maximum import LEAST_EFFECTIVE_DRAWS, Maximum
 from bayesmix.nlmm.newton import invert, root_change, vanishing, vanishing_errors
 from bayesmix.nlmm.parameters import TRANSFORMS
 from bayesmix.nlmm.structure import Population, Structure
+from bayesmix.posterior.protocol import Description, Model
 from bayesmix.results.estimate import Quantity, Scale
-from bayesmix.results.protocol import Description, Model
 
 INFORMATIONS = ("linearised", "score", "louis")
 _SUBJECTS_PER_PARAMETER = 10
@@ -63,7 +63,7 @@ class NLMMEstimate(GroupedEstimate):
 
     def individuals(self) -> pd.DataFrame:
         """Tabulate each subject's most probable parameters, on their natural scales."""
-        structure, group = self._structure, self._structure.term.term
+        structure, group = self._structure, self._structure.term
         values = structure.means(self._maximum.top.local.population.coefficients)
         values[:, : structure.n_varying] += self._modes
         table = pd.DataFrame(
@@ -76,7 +76,7 @@ class NLMMEstimate(GroupedEstimate):
         """For each varying parameter, 1 minus the SD of the subjects' modes over the model's SD."""
         spread = np.sqrt(np.square(self._modes).mean(axis=0))
         shrinkage = 1 - spread / self._maximum.top.local.population.sd
-        return pd.Series(shrinkage, list(self._structure.term.term.terms), name="shrinkage")
+        return pd.Series(shrinkage, list(self._structure.term.terms), name="shrinkage")
 
     @property
     def traces(self) -> pd.DataFrame:
@@ -107,8 +107,8 @@ class NLMMEstimate(GroupedEstimate):
 
     def plot_traces(self) -> Any:
         """Draw `traces`, and return the Matplotlib figure."""
+        from bayesmix.figures.canvas import report_style
         from bayesmix.nlmm.figures import convergence
-        from bayesmix.report.canvas import report_style
 
         with report_style():
             return convergence(self.traces)
@@ -142,7 +142,7 @@ def make_estimate(
             f"no standard error for {labels}. Simplify the model, or use fit()."
         )
     if (least := local.effective_draws.min()) < LEAST_EFFECTIVE_DRAWS:
-        subject = structure.term.term.level_labels[int(local.effective_draws.argmin())]
+        subject = structure.term.level_labels[int(local.effective_draws.argmin())]
         cautions.append(
             f"Importance sampling has only {least:.0f} effective draws for subject {subject}, so "
             "the log-likelihood and standard errors are imprecise. Compare another seed."

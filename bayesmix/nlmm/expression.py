@@ -10,10 +10,9 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from bayesmix.arrays import Floats
-from bayesmix.data import functions as column_functions
-from bayesmix.data.expressions import Evaluator, check_functions
-from bayesmix.data.frames import suggestion
-from bayesmix.data.syntax import (
+from bayesmix.data.formula import functions as column_functions
+from bayesmix.data.formula.expressions import Evaluator, check_functions
+from bayesmix.data.formula.syntax import (
     Binary,
     Call,
     Constant,
@@ -26,6 +25,7 @@ from bayesmix.data.syntax import (
     source,
     walk,
 )
+from bayesmix.data.table.frames import suggestion
 from bayesmix.errors import InputError
 from bayesmix.nlmm.curves import FUNCTIONS, Tensor
 

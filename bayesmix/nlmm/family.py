@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats
-from bayesmix.data.terms import Response
+from bayesmix.data.design.arrays import Response
 from bayesmix.errors import InputError
 from bayesmix.nlmm.curves import Tensor
 from bayesmix.nlmm.parameters import Parameter
-from bayesmix.results.protocol import Kind
+from bayesmix.posterior.protocol import Kind
 
 Named = Mapping[str, Any]
 """The parameters on their natural scales, by name: all tensors, or all arrays."""
+FAMILIES: list[type["Family"]] = []
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,9 @@ class Family(ABC):
     """Parameters of the family's own, unless the user declares them."""
     errors: Sequence[str] = ()
     """Labels of the residual SDs."""
+
+    def __init_subclass__(cls) -> None:
+        FAMILIES.append(cls)
 
     def __init__(self, response: Response, reading: Reading) -> None:
         self.response, self.name = response, self.names[0]

@@ -11,8 +11,8 @@ from scipy.special import ndtri
 
 from bayesmix.arrays import Floats
 from bayesmix.checks.kaplan_meier import KaplanMeier
-from bayesmix.report import canvas
-from bayesmix.report.canvas import ALERT, BAND, INK, MODEL, RULE
+from bayesmix.figures import canvas
+from bayesmix.figures.canvas import ALERT, BAND, INK, MODEL, RULE
 
 _MOST_POINTS = 1500
 _TAIL_BAND = "#e3edf7"

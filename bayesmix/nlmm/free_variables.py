@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from bayesmix.arrays import Floats
-from bayesmix.mixed.naming import DIMENSIONS
 from bayesmix.nlmm.parameters import TRANSFORMS
 from bayesmix.nlmm.priors import Priors, from_free, partial_correlations, to_free
 from bayesmix.nlmm.structure import CENTRED, Structure
+from bayesmix.posterior.prediction import RESPONSE
+from bayesmix.priors.blocks import DIMENSIONS
 from bayesmix.results.hand_off import not_stored
-from bayesmix.results.prediction import RESPONSE
 
 STANDARD = "standard_subject"
 """The subjects' effects, in units of the root of their covariance."""
@@ -63,12 +63,12 @@ class FreeVariables:
         """The scalars, from the sampler's free values. Leading axes are kept."""
         on_line = np.moveaxis(free @ self.priors.arguments.T, -1, 0)
         parts = zip(self.names, self.priors.transforms, on_line, strict=True)
-        return {name: np.asarray(TRANSFORMS[scale].to_natural(x)) for name, scale, x in parts}
+        return {name: np.asarray(TRANSFORMS[scale].inverse(x)) for name, scale, x in parts}
 
     def free(self, values: Mapping[Any, Any]) -> Floats:
         """Undo `values`."""
         pairs = zip(self.names, self.priors.transforms, strict=True)
-        on_line = [TRANSFORMS[scale].to_line(np.asarray(values[name])) for name, scale in pairs]
+        on_line = [TRANSFORMS[scale].forward(np.asarray(values[name])) for name, scale in pairs]
         return np.asarray(np.stack(on_line, axis=-1) @ np.linalg.inv(self.priors.arguments).T)
 
     def of_draws(self, draws: xr.Dataset) -> xr.Dataset:

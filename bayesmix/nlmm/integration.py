@@ -11,7 +11,7 @@ from scipy import special
 from scipy.stats import qmc
 
 from bayesmix.arrays import Floats
-from bayesmix.kernels.curves.interpreter import Program
+from bayesmix.nlmm.kernels.interpreter import Program
 from bayesmix.nlmm.structure import Population, Structure
 
 Result = TypeVar("Result")

@@ -13,9 +13,9 @@ from bayesmix.nlmm.louis import Local, explore
 from bayesmix.nlmm.newton import Climb, climb, invert, vanishing
 from bayesmix.nlmm.saem import Run, Schedule, coefficient_reach, run_saem
 from bayesmix.nlmm.structure import Population, Structure
-from bayesmix.progress import progress_bar
-from bayesmix.steps.options import usable_cores
-from bayesmix.steps.threads import thread_pool
+from bayesmix.running.options import usable_cores
+from bayesmix.running.progress import progress_bar
+from bayesmix.running.threads import thread_pool
 
 LEAST_EFFECTIVE_DRAWS = 40
 _SCOUT = (60, 15)

@@ -4,7 +4,6 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import asdict, replace
-from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -12,12 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmix.arguments import recorded_seed, require_count
 from bayesmix.arrays import Floats, Seed
-from bayesmix.data.columns import as_numbers
-from bayesmix.data.design import Design
-from bayesmix.data.responses import choose_event_code
+from bayesmix.data.design.building import Design
+from bayesmix.data.design.responses import choose_event_code
+from bayesmix.data.table.columns import as_numbers
 from bayesmix.errors import InputError, warn
-from bayesmix.mixed.model import GroupedModel
 from bayesmix.nlmm import building, sampling
 from bayesmix.nlmm.estimate import NLMMEstimate, check_information, make_estimate
 from bayesmix.nlmm.free_variables import FreeVariables
@@ -28,21 +27,21 @@ from bayesmix.nlmm.priors import choose_priors
 from bayesmix.nlmm.saem import Schedule, coefficient_reach
 from bayesmix.nlmm.structure import Structure, run_on_rows
 from bayesmix.nlmm.units import origin_cautions, parameter_units
-from bayesmix.results.fit import Fit
-from bayesmix.results.hand_off import sealed
-from bayesmix.results.protocol import (
+from bayesmix.posterior.protocol import (
     Description,
     Effects,
     EffectVariable,
     Observed,
-    Section,
+    Panel,
     read_conventions,
 )
-from bayesmix.steps.options import SamplingOptions, recorded_seed, require_count
-from bayesmix.steps.sampled import Sampled
+from bayesmix.results.fit import Fit
+from bayesmix.results.model import BaseModel
+from bayesmix.running.options import SamplingOptions
+from bayesmix.running.sampled import Sampled
 
 
-class NLMM(GroupedModel[Fit]):
+class NLMM(BaseModel[Fit]):
     """A curve whose parameters vary between subjects.
 
     Parameters
@@ -132,15 +131,13 @@ class NLMM(GroupedModel[Fit]):
             stated["event"] = choose_event_code(structure.design.response, event)
         stated["parameters"] = {name: asdict(each) for name, each in declared.items()}
         stated["priors"] = {str(key): text for key, text in (priors or {}).items()}
-        self._specification: dict[str, Any] = json.loads(json.dumps(stated, default=_for_json))
+        self._specification = json.loads(json.dumps(stated, default=_for_json))
 
-    @cached_property
-    def pymc(self) -> Any:
-        """The PyMC model, for sampling or extending by hand. See also `from_draws`."""
+    def _build_pymc(self) -> Any:
         from bayesmix.nlmm.pymc_model import build_pymc_model, with_kernel
 
         model = build_pymc_model(self._structure, self._priors)
-        return sealed(with_kernel(model, FreeVariables(self._structure, self._priors), self._units))
+        return with_kernel(model, FreeVariables(self._structure, self._priors), self._units)
 
     def estimate(
         self,
@@ -209,7 +206,7 @@ class NLMM(GroupedModel[Fit]):
     def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
         return sampling.sample_prior(self._structure, self._priors, draws, rng)
 
-    # The rest is `results.protocol.Model`.
+    # The rest is `posterior.protocol.Model`.
 
     def free_variables(self, draws: xr.Dataset) -> xr.Dataset:
         """The free variables of `pymc` that stored draws lack."""
@@ -226,7 +223,6 @@ class NLMM(GroupedModel[Fit]):
         values = self.predictive(draw, None, "include", rng).simulate(rows, rng)[0]
         model._structure = replace(structure, family=structure.family.with_values(values))
         model._cautions = model._doubts = []
-        vars(model).pop("pymc", None)
         return model
 
     def log_prior(self, draws: xr.Dataset) -> Floats:
@@ -246,16 +242,6 @@ class NLMM(GroupedModel[Fit]):
             for label, name in zip(covariates.labels, covariates.parameter, strict=True)
             if label != name and (transform := self._structure.declared[name].transform) in kinds
         }
-
-    @property
-    def fitted_data(self) -> pd.DataFrame:
-        """`data` without any dropped rows."""
-        return self._structure.design.kept
-
-    @property
-    def data(self) -> pd.DataFrame:
-        """The columns that the model uses."""
-        return self._structure.design.data
 
     @property
     def designs(self) -> Sequence[Design]:
@@ -295,7 +281,7 @@ class NLMM(GroupedModel[Fit]):
         structure, family, group = (
             self._structure,
             self._structure.family,
-            self._structure.term.term,
+            self._structure.term,
         )
         scales = (
             f"{name} ({each.transform}{'' if each.varies else ', the same for all'})"
@@ -317,7 +303,7 @@ class NLMM(GroupedModel[Fit]):
 
     def observed(self) -> Observed:
         """The response, as the family read it. A value below the limit is given as the limit."""
-        family, group = self._structure.family, self._structure.term.term
+        family, group = self._structure.family, self._structure.term
         columns, survival = family.response.columns, family.kind == "survival"
         return Observed(
             name=str(columns[max(len(columns) - 2, 0)].name),
@@ -344,7 +330,7 @@ class NLMM(GroupedModel[Fit]):
         """The response's distribution in new or fitted rows, given each draw."""
         return Predictions(self._structure, draws, new, effects, rng)
 
-    def report_sections(self, draws: xr.Dataset) -> Sequence[Section]:
+    def report_sections(self, draws: xr.Dataset) -> Sequence[Panel]:
         """A visual predictive check, individual fits, and prediction errors."""
         from bayesmix.nlmm.sections import curve_sections
 

@@ -1,42 +1,20 @@
 """The parameters of a curve, and the scales on which they are normal."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from bayesmix.data.frames import listing, suggestion
+from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError
+from bayesmix.transforms import LINKS
 
 MAX_PARAMETERS = 30
 
-
-@dataclass(frozen=True)
-class Transform:
-    """A map between a parameter's natural range and the real line."""
-
-    to_line: Callable[[Any], Any]
-    to_natural: Callable[[Any], Any]
-    slope: Callable[[Any], Any]
-    """Of `to_natural`."""
-    bounds: tuple[float, float]
-
-
 # In the order of the kernel's codes.
-TRANSFORMS = {
-    "identity": Transform(np.positive, np.positive, np.ones_like, (-math.inf, math.inf)),
-    "log": Transform(np.log, np.exp, np.exp, (0.0, math.inf)),
-    "logit": Transform(
-        special.logit, special.expit, lambda x: special.expit(x) * special.expit(-x), (0.0, 1.0)
-    ),
-    "probit": Transform(
-        special.ndtri, special.ndtr, lambda x: np.exp(-x * x / 2) / math.sqrt(math.tau), (0.0, 1.0)
-    ),
-}
+TRANSFORMS = {name: LINKS[name] for name in ("identity", "log", "logit", "probit")}
 
 
 @dataclass(frozen=True)

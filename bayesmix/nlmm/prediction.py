@@ -11,13 +11,14 @@ from scipy import special
 from scipy.stats import qmc
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.data.frames import select_columns
-from bayesmix.data.missing import on_complete_rows
+from bayesmix.data.design.arrays import GroupRows
+from bayesmix.data.design.missing import on_complete_rows
+from bayesmix.data.table.frames import select_columns
 from bayesmix.errors import InputError, warn
-from bayesmix.mixed.prediction import LevelEffects
 from bayesmix.nlmm.family import Named
 from bayesmix.nlmm.structure import Structure, run_on_rows
-from bayesmix.results.protocol import Effects
+from bayesmix.posterior.protocol import Effects
+from bayesmix.terms.levels import Contribution
 
 _NODES = {1: 61, 2: 21}
 _SOBOL_PAIRS = 512
@@ -39,7 +40,7 @@ def normal_quadrature(d: int) -> tuple[Floats, Floats]:
 
 
 class Predictions:
-    """A nonlinear mixed model's `results.protocol.Predictive`."""
+    """A nonlinear mixed model's `posterior.protocol.Predictive`."""
 
     def __init__(
         self,
@@ -68,7 +69,9 @@ class Predictions:
                 self._codes = structure.design.encode(new).groups[0].codes
         if effects == "include":
             stream, root = [int(rng.integers(2**63))], self._population.root
-            self._levels = LevelEffects(structure.term, draws, self._codes, lambda: root, stream)
+            rows = GroupRows(self._codes, np.empty((len(self._codes), 0)))
+            self._levels = Contribution(structure.term, draws, rows, lambda: root, stream)
+            self._levels.require_stored()
 
     def _values(self, rows: Integers) -> Floats:
         """As (parameter, draw, row), with the subjects' effects if those were asked for."""
@@ -80,7 +83,7 @@ class Predictions:
         )
         values = structure.means(self._population.coefficients, design)
         if self._effects == "include":
-            values[..., : structure.n_varying] += self._levels.at(self._levels.codes[rows])
+            values[..., : structure.n_varying] += self._levels.effects(self._levels.codes[rows])
         return np.moveaxis(values, -1, 0)
 
     def _moved(self, values: Floats, standard: Floats) -> Floats:

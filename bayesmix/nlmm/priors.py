@@ -7,13 +7,13 @@ import numpy as np
 from scipy import special
 
 from bayesmix.arrays import Floats
-from bayesmix.data.priors import Prior
 from bayesmix.errors import InputError
-from bayesmix.mixed.priors import WISHART, default_prior
-from bayesmix.mixed.stated import Stated
 from bayesmix.nlmm.families.normal import Gaussian
 from bayesmix.nlmm.parameters import TRANSFORMS
 from bayesmix.nlmm.structure import Population, Structure
+from bayesmix.priors.defaults import WISHART, default_prior
+from bayesmix.priors.laws import Prior
+from bayesmix.priors.stated import Stated
 
 _SPREADS = {"log": 2.5, "logit": 2.0, "probit": 1.2}
 _MOST_REDRAWS = 10_000
@@ -51,7 +51,7 @@ class Priors:
                 raise InputError(
                     f"The prior {law} lies almost wholly outside its parameter's range."
                 )
-            columns.append(TRANSFORMS[self.transforms[j]].to_line(kept[:count]))
+            columns.append(TRANSFORMS[self.transforms[j]].forward(kept[:count]))
         return np.asarray(np.linalg.solve(self.arguments, columns).T)
 
     def log_density(self, structure: Structure, population: Population) -> Floats:
@@ -59,7 +59,7 @@ class Priors:
         free = np.hstack([population.coefficients, np.log(population.sd)])
         values = self.arguments[: free.shape[1], : free.shape[1]] @ free.T
         parts = zip(self.laws, self.transforms, values, strict=False)
-        total = sum(law.log_density(TRANSFORMS[name].to_natural(x)) for law, name, x in parts)
+        total = sum(law.log_density(TRANSFORMS[name].inverse(x)) for law, name, x in parts)
         return np.asarray(total + (self.eta - 1) * np.linalg.slogdet(population.correlation)[1])
 
     def inside(self, free: Floats) -> Floats:
@@ -67,7 +67,7 @@ class Priors:
         values = self.arguments @ free
         for j, name in enumerate(self.transforms):
             with np.errstate(divide="ignore"):
-                lower, upper = TRANSFORMS[name].to_line(np.array(self.bounds(j)))
+                lower, upper = TRANSFORMS[name].forward(np.array(self.bounds(j)))
             margin = 0.05 * min(upper - lower, 1 + abs(values[j]))
             if not lower < values[j] < upper:
                 values[j] = np.clip(values[j], lower + margin, upper - margin)

@@ -13,9 +13,9 @@ from pytensor.graph.basic import Constant
 from pytensor.raise_op import CheckAndRaise
 
 from bayesmix.errors import InputError
-from bayesmix.kernels.curves import operations as op
-from bayesmix.kernels.curves.interpreter import Program
 from bayesmix.nlmm.curves import Tensor
+from bayesmix.nlmm.kernels import operations as op
+from bayesmix.nlmm.kernels.interpreter import Program
 
 Scalar = Any
 

@@ -10,13 +10,13 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 
 from bayesmix.arrays import Floats
-from bayesmix.mixed.naming import DIMENSIONS
 from bayesmix.nlmm.curves import TO_LINE, TO_NATURAL, Tensor
 from bayesmix.nlmm.free_variables import STANDARD, FreeVariables
 from bayesmix.nlmm.priors import Priors, partial_correlations
 from bayesmix.nlmm.structure import CENTRED, Structure
 from bayesmix.nlmm.transition import CurveTransition
-from bayesmix.results.prediction import RESPONSE
+from bayesmix.posterior.prediction import RESPONSE
+from bayesmix.priors.blocks import DIMENSIONS
 from bayesmix.steps.general import ManyModes
 
 

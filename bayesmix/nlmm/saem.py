@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.kernels.curves import saem as kernel
 from bayesmix.nlmm.integration import StandIns
+from bayesmix.nlmm.kernels import saem as kernel
 from bayesmix.nlmm.structure import Population, Structure
 
 _WARM_UP = 5

@@ -22,10 +22,10 @@ from bayesmix.nlmm.integration import Points
 from bayesmix.nlmm.louis import Local
 from bayesmix.nlmm.priors import Priors, from_free
 from bayesmix.nlmm.structure import CENTRED, Structure
-from bayesmix.steps.continuing import draw_on
-from bayesmix.steps.options import SamplingOptions
-from bayesmix.steps.sampled import Sampled, named_statistics
-from bayesmix.steps.threads import Runner, running
+from bayesmix.running.continuing import draw_on
+from bayesmix.running.options import SamplingOptions
+from bayesmix.running.sampled import Sampled, named_statistics
+from bayesmix.running.threads import Runner, running
 
 _WARM_UP = 300
 _WINDOWS = (0.1, 0.15, 0.25, 0.35, 0.15)
@@ -104,7 +104,7 @@ def sample_with_nuts(
 ) -> Sampled:
     """Run nutpie on a fresh PyMC model, which no user has changed."""
     from bayesmix.nlmm.pymc_model import build_pymc_model
-    from bayesmix.steps.nuts import sample_model
+    from bayesmix.running.nuts import sample_model
 
     free = starting_point(structure, priors, local, reach)[0]
     population = from_free(structure, free)

@@ -9,15 +9,15 @@ import xarray as xr
 from bayesmix.arrays import Floats, Integers
 from bayesmix.checks.kaplan_meier import kaplan_meier
 from bayesmix.checks.replicates import spaced_draws
-from bayesmix.data.columns import as_numbers, column_kind
+from bayesmix.data.table.columns import as_numbers, column_kind
 from bayesmix.errors import InputError
 from bayesmix.nlmm import figures
 from bayesmix.nlmm.families.normal import Gaussian
 from bayesmix.nlmm.prediction import Predictions
 from bayesmix.nlmm.simulation import prediction_errors, repeat_study
 from bayesmix.nlmm.structure import Structure
-from bayesmix.results.draws import count_draws
-from bayesmix.results.protocol import Effects, Observed, Section
+from bayesmix.posterior.draws import count_draws
+from bayesmix.posterior.protocol import Effects, Observed, Panel
 
 _MOST_ROWS = 4_000
 _MOST_SUBJECTS = 12
@@ -55,7 +55,7 @@ class _Study:
 
 def curve_sections(
     structure: Structure, observed: Observed, draws: xr.Dataset, time: str | None
-) -> list[Section]:
+) -> list[Panel]:
     if count_draws(draws) < _LEAST_DRAWS:
         raise InputError(f"They need at least {_LEAST_DRAWS} stored draws.")
     # The report's own seed must not change what a model shows of itself.
@@ -93,7 +93,7 @@ def _likely_time(structure: Structure) -> str | None:
     return max(changes, key=changes.__getitem__) if any(changes.values()) else None
 
 
-def _predictive_check(study: _Study, scope: str) -> Section:
+def _predictive_check(study: _Study, scope: str) -> Panel:
     (name, x), continuous = study.axis(), study.observed.kind == "continuous"
     edges = np.unique(x)
     if len(edges) > 2 * _MOST_BINS:
@@ -119,10 +119,10 @@ def _predictive_check(study: _Study, scope: str) -> Section:
     )
     lines = "the 10th, 50th and 90th percentiles" if continuous else "the mean"
     text = f"{scope} Black is {lines} of the data in each bin, and should mostly stay in its band."
-    return Section("Visual predictive check", text, figure)
+    return Panel("Visual predictive check", text, figure)
 
 
-def _survival_check(study: _Study, scope: str) -> Section:
+def _survival_check(study: _Study, scope: str) -> Panel:
     time, event, entry = (column[study.rows] for column in study.structure.family.columns)
     grid = np.linspace(0, time.max(), 80)
     # Where a row ended in an event, its censoring time is drawn from those that came later.
@@ -138,14 +138,14 @@ def _survival_check(study: _Study, scope: str) -> Section:
         study.observed.name, kaplan_meier(entry, time, event), grid, np.array(curves)
     )
     text = f"{scope} Follow-up ends as in the data. The black curve should stay in the band."
-    return Section("Visual predictive check", text, figure)
+    return Panel("Visual predictive check", text, figure)
 
 
-def _individual_fits(study: _Study, subjects: Integers) -> list[Section]:
+def _individual_fits(study: _Study, subjects: Integers) -> list[Panel]:
     structure, time, curves = study.structure, study.time, []
     if time is None:
         return []
-    frame, group = structure.design.kept, structure.term.term
+    frame, group = structure.design.kept, structure.term
     times = as_numbers(frame[time])
     for subject in subjects:
         rows = np.flatnonzero(structure.codes == subject)
@@ -173,23 +173,21 @@ def _individual_fits(study: _Study, subjects: Integers) -> list[Section]:
     if len(subjects) < len(group.levels):
         text += f" A random {len(subjects)} of {len(group.levels):,} subjects are shown."
     return [
-        Section(
-            "Individual fits", text, figures.individual_fits((time, study.observed.name), curves)
-        )
+        Panel("Individual fits", text, figures.individual_fits((time, study.observed.name), curves))
     ]
 
 
-def _against_predictions(study: _Study) -> Section:
+def _against_predictions(study: _Study) -> Panel:
     typical, own = (study.expected(effects).mean(axis=0) for effects in ("zero", "include"))
     text = (
         "Points should scatter evenly about the line. Individual predictions have seen the "
         "subject's own data, and flatter a model where subjects have few rows."
     )
     figure = figures.against_predictions(study.observed.name, study.values, typical, own)
-    return Section("Observed against predicted", text, figure)
+    return Panel("Observed against predicted", text, figure)
 
 
-def _errors(study: _Study) -> Section:
+def _errors(study: _Study) -> Panel:
     family, codes = study.structure.family, study.structure.codes[study.rows]
     smooth = np.full(len(codes), isinstance(family, Gaussian))
     if isinstance(family, Gaussian):
@@ -202,4 +200,4 @@ def _errors(study: _Study) -> Section:
         "discrete or has a limit, or the subject has very many rows."
     )
     against = dict([study.axis()]) | {"Population prediction": study.expected("zero").mean(axis=0)}
-    return Section("Normalised prediction errors", text, figures.prediction_errors(errors, against))
+    return Panel("Normalised prediction errors", text, figures.prediction_errors(errors, against))

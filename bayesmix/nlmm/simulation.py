@@ -7,7 +7,7 @@ from scipy.special import ndtri
 from bayesmix.arrays import Floats, Integers
 from bayesmix.nlmm.prediction import Predictions
 from bayesmix.nlmm.structure import Structure
-from bayesmix.results.draws import blocks, count_draws
+from bayesmix.posterior.draws import blocks, count_draws
 
 _SIMULATIONS_PER_ROW = 10
 
@@ -19,7 +19,7 @@ def repeat_study(
     root, term = structure.population(draws).root, structure.term
     present = np.unique(structure.codes[rows])
     # Pages that are never written take no memory.
-    effects = np.zeros((len(root), len(term.term.levels), structure.n_varying))
+    effects = np.zeros((len(root), len(term.levels), structure.n_varying))
     effects[:, present] = rng.standard_normal(
         (len(root), len(present), root.shape[1])
     ) @ root.swapaxes(1, 2)

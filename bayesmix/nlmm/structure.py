@@ -12,17 +12,18 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.data.design import Design
-from bayesmix.data.terms import GroupTerm
-from bayesmix.kernels.curves import interpreter
-from bayesmix.kernels.curves.interpreter import Program, Subjects
-from bayesmix.mixed.naming import DIMENSIONS, TermNames
+from bayesmix.data.design.arrays import GroupTerm
+from bayesmix.data.design.building import Design
 from bayesmix.nlmm.covariates import Covariates
 from bayesmix.nlmm.curves import TO_NATURAL, Tensor
 from bayesmix.nlmm.expression import Expression
 from bayesmix.nlmm.family import Family
+from bayesmix.nlmm.kernels import interpreter
+from bayesmix.nlmm.kernels.interpreter import Program, Subjects
 from bayesmix.nlmm.parameters import TRANSFORMS, Parameter
 from bayesmix.nlmm.programs import RowFunction
+from bayesmix.priors.blocks import DIMENSIONS
+from bayesmix.terms.levels import Levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +91,7 @@ class Structure:
     @cached_property
     def start(self) -> Floats:
         starts = np.array([self.declared[name].start for name in self.covariates.parameter])
-        return self._each(np.where(self.covariates.is_intercept, starts, 0.0), "to_line")
+        return self._each(np.where(self.covariates.is_intercept, starts, 0.0), "forward")
 
     def started_at(self, coefficients: Floats) -> "Structure":
         """The same model with another `start`."""
@@ -112,10 +113,10 @@ class Structure:
         return rows[rows > columns], columns[rows > columns]
 
     @cached_property
-    def term(self) -> TermNames:
+    def term(self) -> Levels:
         group, varying = self.design.groups[0], tuple(self.names[: self.n_varying])
         term = GroupTerm(group.group, group.levels, group.level_labels, varying, True)
-        return TermNames(term, "subject")
+        return Levels(term, "subject")
 
     @cached_property
     def parameters(self) -> dict[str, list[str]]:
@@ -138,8 +139,8 @@ class Structure:
         coords = {DIMENSIONS[v]: names for v, names in self.parameters.items() if v in DIMENSIONS}
         levels, terms = self.term.dims
         return coords | {
-            levels: list(self.term.term.level_labels),
-            terms: list(self.term.term.terms),
+            levels: list(self.term.level_labels),
+            terms: list(self.term.terms),
         }
 
     def means(self, coefficients: Floats, design: Floats | None = None) -> Floats:
@@ -154,7 +155,7 @@ class Structure:
 
     def reported(self, population: Population) -> Floats:
         """The values that the labels name."""
-        natural = self._each(population.coefficients @ self.covariates.uncentring.T, "to_natural")
+        natural = self._each(population.coefficients @ self.covariates.uncentring.T, "inverse")
         return self.in_label_order(
             natural, population.sd, population.correlation[(..., *self.pairs)]
         )
@@ -192,7 +193,7 @@ class Structure:
 
     def natural(self, values: Sequence[Any], *, symbolic: bool = False) -> dict[str, Any]:
         """Name each parameter's values, and put them on its natural scale."""
-        maps = TO_NATURAL if symbolic else {name: t.to_natural for name, t in TRANSFORMS.items()}
+        maps = TO_NATURAL if symbolic else {name: t.inverse for name, t in TRANSFORMS.items()}
         pairs = zip(self.names, values, strict=True)
         return {name: maps[self.declared[name].transform](value) for name, value in pairs}
 

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from bayesmix.arrays import Floats
+from bayesmix.engine.latent import constrain, unconstrain
 from bayesmix.errors import warn
-from bayesmix.kernels.curves.posterior import Guide
 from bayesmix.nlmm.chain import NODES, STATISTICS, Chain, adapt, first_guide, make_target
 from bayesmix.nlmm.free_variables import STANDARD, FreeVariables
 from bayesmix.nlmm.integration import Points
+from bayesmix.nlmm.kernels.posterior import Guide
 from bayesmix.nlmm.maximum import DECISIVE, maximise
 from bayesmix.nlmm.priors import from_free
 from bayesmix.nlmm.saem import Schedule, coefficient_reach
 from bayesmix.nlmm.structure import Structure
-from bayesmix.steps.latent import constrain, unconstrain
 from bayesmix.steps.protocol import Point
 
 # PyMC 5 does not say how long tuning lasts, so the last window repeats.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.data.centring import origin_caution
-from bayesmix.data.syntax import source
+from bayesmix.data.design.centring import origin_caution
+from bayesmix.data.formula.syntax import source
 from bayesmix.nlmm.families.normal import Gaussian
 from bayesmix.nlmm.families.stated import Stated
 from bayesmix.nlmm.structure import Structure

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmix.arguments import check_probability, positive_number
 from bayesmix.arrays import Floats, Integers
-from bayesmix.data.factors import as_factor, level_label
-from bayesmix.data.frames import listing, suggestion
+from bayesmix.data.table.factors import as_factor, level_label
+from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError, warn
+from bayesmix.posterior.draws import blocks
 from bayesmix.primm.rates import Rates
-from bayesmix.results.draws import blocks, check_probability
-from bayesmix.steps.options import positive_number
 
 
 def _log_draws(rates: Rates, rows: Integers, rng: np.random.Generator) -> Floats:

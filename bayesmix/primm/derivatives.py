@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from bayesmix.arrays import Floats
-from bayesmix.mixed.counts import negative_binomial
+from bayesmix.families.count_laws import negative_binomial
 
 _MOST_STEPS = 200
 _TOLERANCE = 1e-8

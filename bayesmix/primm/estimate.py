@@ -2,32 +2,29 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from bayesmix.arguments import check_probability
 from bayesmix.arrays import Floats, Integers
-from bayesmix.data.frames import describe_rows, listing
+from bayesmix.data.table.frames import describe_rows, listing
 from bayesmix.errors import InputError
-from bayesmix.mixed.centring import choose_bases, invert
-from bayesmix.mixed.counts import negative_binomial
+from bayesmix.families.count_laws import negative_binomial
 from bayesmix.mixed.estimability import empty_cell_columns
 from bayesmix.mixed.estimate import MixedEstimate
-from bayesmix.mixed.priors import WISHART
-from bayesmix.mixed.stated import Stated
-from bayesmix.mixed.structure import Parts, centred_parts
+from bayesmix.mixed.structure import Parts
+from bayesmix.posterior.protocol import Model
 from bayesmix.primm import adjusted
 from bayesmix.primm.adm import UnitNormals, rate_moments
 from bayesmix.primm.family import TAU
 from bayesmix.primm.priors import undecided_labels
 from bayesmix.primm.rates import RATE_COLUMNS
-from bayesmix.results.draws import check_probability
+from bayesmix.priors.defaults import WISHART
 from bayesmix.results.estimate import Quantity
-
-if TYPE_CHECKING:
-    from bayesmix.primm.model import PRIMM
+from bayesmix.terms.base import Term
+from bayesmix.terms.covariance import sds_and_shares
 
 _MOST_EFFECTS = 1000
 _MOST_STRATA = 200
@@ -57,14 +54,13 @@ def _joint_design(
     parts: Parts, fixed: Floats
 ) -> tuple[sparse.csr_array, list[Integers], list[adjusted.Block]]:
     """[X Z], the positions of each term's effects in it, and the blocks that share a prior."""
-    design, terms = parts.design, parts.names.terms
+    design = parts.design
     positions: list[Integers] = []
     columns, blocks = [sparse.csr_array(fixed)], []
     done, every = fixed.shape[1], np.arange(len(design.kept))[:, None]
-    for term, rows, priors in zip(
-        terms, design.rows.groups, parts.priors.of_terms(terms), strict=True
-    ):
-        size, n_levels = len(term.sds), len(term.term.levels)
+    for term in parts.mean.terms:
+        rows, priors = term.fitted, term.blocks[0].priors
+        size, n_levels = len(term.sds), len(term.levels)
         places = np.broadcast_arrays(every, rows.codes[:, None] * size + np.arange(size))
         entries = rows.values.ravel(), (places[0].ravel(), places[1].ravel())
         columns.append(sparse.csr_array(entries, shape=(len(every), n_levels * size)))
@@ -78,9 +74,13 @@ def _joint_design(
     return sparse.csr_array(sparse.hstack(columns)), positions, blocks
 
 
+def _strata(parts: Parts) -> Term | None:
+    return next(iter(parts.others[TAU].terms), None)
+
+
 def _require_applicable(parts: Parts, kept: np.ndarray) -> None:
-    (names,), of_tau = parts.names.submodels, parts.priors.own[TAU]
-    spreads = [*parts.priors.sd, *parts.priors.of_submodels[names.sd]]
+    pooled, of_tau = _strata(parts), parts.table.priors(TAU)[0]
+    spreads = [prior for term in parts.terms for prior in term.blocks[0].priors]
     if any(p.name != WISHART for p in spreads) or (of_tau.name, of_tau.arguments[1:]) != (
         "Logistic",
         (1,),
@@ -95,21 +95,20 @@ def _require_applicable(parts: Parts, kept: np.ndarray) -> None:
             "has a flat prior on coefficients. Use fit(), or merge levels with only zero counts."
         )
     n_effects = sum(len(term.levels) * len(term.terms) for term in parts.design.groups)
-    if n_effects > _MOST_EFFECTS or (names.strata and len(names.strata.term.levels) > _MOST_STRATA):
+    if n_effects > _MOST_EFFECTS or (pooled and len(pooled.levels) > _MOST_STRATA):
         raise InputError(
             f"The fast approximation takes at most {_MOST_EFFECTS:,} group effects and "
             f"{_MOST_STRATA} strata. Use fit(), which has no such limit."
         )
 
 
-def _cautions(model: "PRIMM", strata: Integers, failed: np.ndarray) -> list[str]:
-    parts, found = model._parts, []
-    (names,), stated = parts.names.submodels, model.specification()["priors"]
+def _cautions(model: Model, parts: Parts, strata: Integers, failed: np.ndarray) -> list[str]:
+    found, pooled, stated = [], _strata(parts), model.specification()["priors"]
     events = np.bincount(strata, parts.family.values > 0)
     if (tiny := (np.bincount(strata) < _TINY_STRATUM) | (events < 2)).any():
         where = "The data have"
-        if names.strata:
-            levels = np.array(names.strata.term.level_labels)[tiny].tolist()
+        if pooled:
+            levels = np.array(pooled.level_labels)[tiny].tolist()
             where = f"The strata {listing(levels)} have"
         found.append(
             f"{where} under {_TINY_STRATUM} units, or under 2 with events. There the approximation "
@@ -128,20 +127,21 @@ def _cautions(model: "PRIMM", strata: Integers, failed: np.ndarray) -> list[str]
 def _quantities(
     parts: Parts, kept: np.ndarray, normal: adjusted.Normal, named: dict[str, Floats]
 ) -> list[Quantity]:
-    (names,), errors = parts.names.submodels, np.sqrt(np.diag(normal.covariance))
-    labels = parts.names.parameters
-    basis = invert(parts.priors.bases.fixed)[:, kept]
+    pooled, errors = _strata(parts), np.sqrt(np.diag(normal.covariance))
+    labels = parts.table.labels
+    basis = parts.mean.coefficients.inverse[:, kept]
     variances = np.diag(basis @ normal.covariance[: kept.sum(), : kept.sum()] @ basis.T)
     beta = np.where(kept, [named["beta"], np.sqrt(variances)], np.nan)
     found = [Quantity(*row) for row in zip(labels["beta"], *beta, strict=True)]
     found += [
         Quantity(x, sd, math.nan, "log")
-        for x, sd in zip(labels.get("sd", ()), named["sd"], strict=True)
+        for x, sd in zip(labels.get("sd", ()), named.get("sd", ()), strict=True)
     ]
     found += [
-        Quantity(x, r, math.nan) for x, r in zip(labels.get("cor", ()), named["cor"], strict=True)
+        Quantity(x, r, math.nan)
+        for x, r in zip(labels.get("cor", ()), named.get("cor", ()), strict=True)
     ]
-    suffixes = [f"[{level}]" for level in names.strata.term.level_labels] if names.strata else [""]
+    suffixes = [f"[{level}]" for level in pooled.level_labels] if pooled else [""]
     taus = list(zip(suffixes, normal.mean[-len(suffixes) :], errors[-len(suffixes) :], strict=True))
     found += [Quantity(f"{TAU}{suffix}", tau, se) for suffix, tau, se in taus]
     return found + [
@@ -157,36 +157,42 @@ def _point(
     blocks: list[adjusted.Block],
 ) -> tuple[dict[str, Floats], list[Floats]]:
     """A covariance is estimated by the inverse of its inverse's conditional mean."""
-    (names,), sds, correlations = parts.names.submodels, [np.empty(0)], [np.empty(0)]
-    for block in blocks:
-        matrix = block.scatter(mean) / (block.degrees + len(block.positions))
-        sds.append(np.sqrt(np.diag(matrix)))
-        correlations.append((matrix / np.outer(sds[-1], sds[-1]))[np.triu_indices(len(matrix), 1)])
-    n_fixed, beta = kept.sum(), np.zeros(len(kept))
-    beta[kept] = mean[:n_fixed]
-    tau = mean[n_fixed + sum(at.size for at in positions) :]
-    named = {"beta": beta, "sd": np.concatenate(sds), "cor": np.concatenate(correlations)}
-    named |= {TAU: np.array(tau.mean()), names.sd: np.array(tau.std())}
-    effects = [mean[at] for at in positions] + [(tau - tau.mean())[:, None]]
-    return parts.reported(named, effects)
+    beta, matrices = (
+        np.zeros(len(kept)),
+        (block.scatter(mean) / (block.degrees + len(block.positions)) for block in blocks),
+    )
+    beta[kept] = mean[: kept.sum()]
+    tau = mean[kept.sum() + sum(at.size for at in positions) :]
+    free = [beta]
+    for term in parts.mean.terms:
+        if term.pairs:
+            free += sds_and_shares(np.linalg.cholesky(next(matrices)))
+        else:
+            free += [np.sqrt([next(matrices)[0, 0] for _ in term.sds]), np.empty(0)]
+    free += [tau.mean(keepdims=True), np.empty(0), tau.std(keepdims=True), np.empty(0)]
+    effects = [
+        t.report_effects(mean[at]) for t, at in zip(parts.mean.terms, positions, strict=True)
+    ]
+    named = parts.table.report(np, dict(zip(parts.table.blocks, free, strict=False)))
+    return named, [*effects, (tau - tau.mean())[:, None]]
 
 
-def estimate_rates(model: "PRIMM", shifted: bool) -> PRIMMEstimate:
-    parts = model._parts
+def estimate_rates(model: Model, parts: Parts, shifted: bool) -> PRIMMEstimate:
     redundant, cautions = empty_cell_columns(parts.design)
     _require_applicable(parts, kept := ~redundant)
     # The flat prior on coefficients has no origin, so they are centred whatever was stated.
-    natural = choose_bases(parts.design, parts.names, Stated({}, {}), True, True).fixed
-    parts = centred_parts(parts, replace(parts.priors.bases, fixed=natural))
-    fixed = parts.design.rows.fixed[:, kept]
-    (names,), rows, counts = parts.names.submodels, parts.design.rows, parts.family.values
-    problem = adjusted.Problem(counts, rows.offset, fixed, parts.priors.own[TAU].arguments[0])
-    strata = names.model.design.rows.groups[0].codes if names.strata else np.zeros(len(counts), int)
+    parts = replace(parts, mean=parts.mean.centred(terms=False))
+    fixed, pooled = parts.mean.coefficients.columns[:, kept], _strata(parts)
+    rows, counts = parts.design.rows, parts.family.values
+    problem = adjusted.Problem(counts, rows.offset, fixed, parts.table.priors(TAU)[0].arguments[0])
+    strata = pooled.fitted.codes if pooled else np.zeros(len(counts), int)
     n_taus, log_likelihood = int(strata.max()) + 1, None
     design: Floats | sparse.csr_array = fixed
     if parts.design.groups:
         design, positions, blocks = _joint_design(parts, fixed)
-        pooling = [(p.arguments[0], p.arguments[1]) for p in parts.priors.of_submodels[names.sd]]
+        pooling = [
+            (p.arguments[0], p.arguments[1]) for p in (pooled.blocks[0].priors if pooled else ())
+        ]
         normal = adjusted.Extension(
             problem, design, blocks, strata, next(iter(pooling), None)
         ).fit()
@@ -213,8 +219,8 @@ def estimate_rates(model: "PRIMM", shifted: bool) -> PRIMMEstimate:
         log_likelihood=log_likelihood,
         converged=normal.converged,
         iterations=normal.iterations,
-        cautions=[*cautions, *parts.priors.bases.cautions, *_cautions(model, strata, failed)],
-        _parts=model._parts,
+        cautions=[*cautions, *parts.cautions, *_cautions(model, parts, strata, failed)],
+        _parts=parts,
         _named=named,
         _effects=effects,
         _moments=pd.DataFrame(moments | {"shrinkage": shrinkage}, rows.index),

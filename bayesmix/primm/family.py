@@ -7,13 +7,13 @@ import numpy as np
 from scipy import special
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.data.priors import Prior
-from bayesmix.data.responses import read_counts
+from bayesmix.data.design.responses import read_counts
+from bayesmix.engine.latent import Likelihood
+from bayesmix.families.base import Auxiliary, Coding, Family, Given
+from bayesmix.families.count_laws import draw_counts, negative_binomial
 from bayesmix.kernels.elementary import exp, log1p, log_rising_excess
-from bayesmix.kernels.rows import no_normaliser, row_likelihood
-from bayesmix.mixed.counts import draw_counts, negative_binomial
-from bayesmix.mixed.family import Coding, Dispersion, Family, Given
-from bayesmix.steps.latent import Likelihood
+from bayesmix.kernels.rows import row_likelihood
+from bayesmix.priors.laws import Prior
 
 TAU = "tau"
 # Beyond this the counts are Poisson to working precision, and exp(tau) is still finite.
@@ -21,15 +21,15 @@ _LARGEST_TAU = 100.0
 
 
 @row_likelihood
-def _rows(n: int, eta: Floats, y: Floats, _: Floats, __: Floats, score: Floats) -> float:
-    half, total = n // 2, 0.0
-    for i in range(half):
-        mean, shape = exp(eta[i]), exp(min(eta[half + i], _LARGEST_TAU))
+def _rows(n: int, eta: Floats, y: Floats, _: int, __: Floats, score: Floats) -> float:
+    total = 0.0
+    for i in range(n):
+        mean, shape = exp(eta[i]), exp(min(eta[n + i], _LARGEST_TAU))
         rising, slope = log_rising_excess(shape, y[i])
         growth, shrinkage = log1p(mean / shape), shape / (shape + mean)
         total += rising + y[i] * eta[i] - (y[i] + shape) * growth
         score[i] = (y[i] - mean) * shrinkage
-        score[half + i] = slope - shape * growth + (y[i] + shape) * mean / (shape + mean)
+        score[n + i] = slope - shape * growth + (y[i] + shape) * mean / (shape + mean)
     return total
 
 
@@ -38,22 +38,19 @@ def shape_of(tau: Floats) -> Floats:
     return np.exp(np.clip(tau, -_LARGEST_TAU, _LARGEST_TAU))
 
 
-class GammaPoisson(Family):
+class GammaPoisson(Family, listed=False):
     """The predictor is the log of exposure times the expected rate."""
 
     name = "gamma-Poisson"
     links = ("log",)
     kind = "count"
-    dispersions = (Dispersion(TAU, Prior("Logistic", (0.0, 1.0)), 0.0, logarithmic=True),)
+    parameters = (Auxiliary(TAU, Prior("Logistic", (0.0, 1.0)), 1.0, "identity"),)
 
     def _read(self, coding: Coding) -> Floats:
         return read_counts(self.name, self._single_column())
 
     def likelihood(self) -> Likelihood:
-        y = self.values
-        return Likelihood(
-            _rows, no_normaliser, y, self.trials, np.zeros(1), np.log(y + 0.5), second_guess=1.0
-        )
+        return Likelihood(_rows, [self.values], np.log(self.values + 0.5))
 
     def observe(self, name: str, predictor: Any, own: Mapping[str, Any]) -> None:
         import pymc as pm

@@ -1,32 +1,24 @@
 """The results that users of PRIMM decide from."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmix.arguments import check_probability, generator
 from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.errors import InputError
-from bayesmix.mixed.counts import draw_counts
+from bayesmix.families.count_laws import draw_counts
+from bayesmix.posterior import prediction
+from bayesmix.posterior.draws import INTERVAL_COLUMNS, blocks, flat_draws, summarise
+from bayesmix.posterior.protocol import Effects
 from bayesmix.primm import decisions
 from bayesmix.primm.family import TAU
 from bayesmix.primm.rates import Rates, affordable_draws
-from bayesmix.results import prediction
-from bayesmix.results.draws import (
-    INTERVAL_COLUMNS,
-    blocks,
-    check_probability,
-    flat_draws,
-    generator,
-    summarise,
-)
+from bayesmix.primm.units import UnitModel
 from bayesmix.results.fit import Fit
-from bayesmix.results.protocol import Effects
-
-if TYPE_CHECKING:
-    from bayesmix.primm.model import PRIMM
 
 
 class PRIMMFit(Fit):
@@ -37,7 +29,7 @@ class PRIMMFit(Fit):
     to the fit's own, so that they repeat.
     """
 
-    model: "PRIMM"
+    model: UnitModel[Any]
 
     def _rates(self, progress: bool) -> Rates:
         draws = affordable_draws(self.prediction_draws, len(self.model.exposure))
@@ -164,14 +156,14 @@ class PRIMMFit(Fit):
         The larger it is, the less the units differ beyond their covariates.
         """
         check_probability(prob)
-        (names,), draws = self.model._parts.names.submodels, self.prediction_draws
+        strata, draws = self.model._parts.others[TAU].terms, self.prediction_draws
         tau, index = flat_draws(draws, TAU), pd.Index(["all"], name="units")
-        if names.strata:
-            if names.strata.variable not in draws:
+        for term in strata:
+            if term.variable not in draws:
                 raise InputError(
                     "The strata's dispersions were not stored. Keep store_effects=True."
                 )
-            tau = tau + flat_draws(draws, names.strata.variable)[..., 0]
-            index = pd.Index(names.strata.term.levels, name=self.model.stratum, tupleize_cols=False)
+            tau = tau + flat_draws(draws, term.variable)[..., 0]
+            index = pd.Index(term.levels, name=self.model.stratum, tupleize_cols=False)
         limits = np.exp(np.quantile(tau, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0))
         return pd.DataFrame(limits.T, index, ["median", "lower", "upper"])

@@ -5,31 +5,26 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from bayesmix.data import identification
-from bayesmix.data.columns import as_numbers
-from bayesmix.data.design import Design, build_design
-from bayesmix.data.formula import read_formula
-from bayesmix.data.frames import describe_rows, listing, select_columns
-from bayesmix.data.syntax import column_names
+from bayesmix.data.design import identification
+from bayesmix.data.design.building import Design, build_design
+from bayesmix.data.formula.reading import read_formula
+from bayesmix.data.formula.syntax import column_names
+from bayesmix.data.table.columns import as_numbers
+from bayesmix.data.table.frames import describe_rows, listing, select_columns
 from bayesmix.errors import InputError
-from bayesmix.mixed.family import Coding
-from bayesmix.mixed.model import MixedModel
-from bayesmix.mixed.naming import Names
 from bayesmix.mixed.structure import Parts
-from bayesmix.mixed.submodels import Submodel
-from bayesmix.primm.family import TAU, GammaPoisson
+from bayesmix.posterior.protocol import Description, Panel, read_conventions
 from bayesmix.primm.fit import PRIMMFit
-from bayesmix.primm.priors import choose_priors, read_priors, undecided_labels
-from bayesmix.results.protocol import Description, Section, read_conventions
+from bayesmix.primm.priors import make_parts, read_priors, undecided_labels
+from bayesmix.primm.units import UnitModel
 
 if TYPE_CHECKING:
     from bayesmix.primm.estimate import PRIMMEstimate
 
 
-class PRIMM(MixedModel[PRIMMFit]):
+class PRIMM(UnitModel[PRIMMFit]):
     """Rates of many small units, each shrunk towards what its covariates predict.
 
     Parameters
@@ -79,21 +74,14 @@ class PRIMM(MixedModel[PRIMMFit]):
             raise InputError('The formula needs a count and an intercept, as in "count ~ 1".')
         if arm is not None and (count := design.kept[arm].nunique()) != 2:
             raise InputError(f"arm needs a column with two levels, but {arm!r} has {count:,}.")
-        family = GammaPoisson(design.response, "log", Coding())
         self.stratum = _stratum(design, stratum)
         strata = design.intercepts_of(self.stratum)
         self.pairing = list(dict.fromkeys([*strata.grouping_columns, *self.unit]))
-        names = Names(design, family, [Submodel(TAU, False, strata)])
-        columns = identification.examine_columns(design.rows.fixed)
         preset, stated = read_priors(priors)
-        chosen = choose_priors(preset, stated, design, family, names, conventions)
-        self._parts = Parts(design, family, names, chosen, collinear=bool(columns.aliased.any()))
+        self._parts = make_parts(design, strata, preset, stated, conventions > 1)
         _require_proper(self._parts)
-        separated = identification.separated_columns(
-            family.sides(design.rows.fixed), len(design.fixed_labels)
-        )
-        self._cautions = identification.cautions(design, columns.aliased, separated)
-        self._cautions += chosen.bases.cautions
+        undecided = self._parts.undecided_columns()
+        self._cautions = identification.cautions(design, *undecided) + self._parts.cautions
         self._specification = {
             "formula": formula,
             "exposure": exposure,
@@ -105,12 +93,6 @@ class PRIMM(MixedModel[PRIMMFit]):
             "conventions": conventions,
         }
 
-    @property
-    def exposure(self) -> "pd.Series[float]":
-        """Of each fitted unit, times any offset in the formula."""
-        rows = self._parts.design.rows
-        return pd.Series(np.exp(rows.offset), rows.index, name="exposure")
-
     def estimate(self, method: str | None = None, *, shifted: bool = False) -> "PRIMMEstimate":
         """Fit by the fast approximation of Christiansen and Morris: "adm", the only method.
 
@@ -121,7 +103,7 @@ class PRIMM(MixedModel[PRIMMFit]):
 
         if method not in (None, "adm"):
             raise InputError(f"PRIMM has one classical method, 'adm', and not {method!r}.")
-        return estimate_rates(self, shifted)
+        return estimate_rates(self, self._parts, shifted)
 
     def describe(self) -> Description:
         """The model and its priors, in words."""
@@ -135,11 +117,11 @@ class PRIMM(MixedModel[PRIMMFit]):
             **{f"Levels of {term.group}": f"{len(term.levels):,}" for term in design.groups},
             "Dispersion": f"one for each {self.stratum}" if self.stratum else "one for all units",
         }
-        priors = self._parts.priors.describe(self._parts.names)
+        priors = self._parts.table.describe()
         title, formula = "Gamma–Poisson model of rates", self._specification["formula"]
         return Description(title, formula, facts, priors, self._cautions)
 
-    def report_sections(self, draws: xr.Dataset) -> Sequence[Section]:
+    def report_sections(self, draws: xr.Dataset) -> Sequence[Panel]:
         """Shrinkage, a funnel plot, ranks and signals."""
         from bayesmix.primm.sections import rate_sections
 
@@ -182,7 +164,9 @@ def _stratum(design: Design, stated: str | bool | None) -> str | None:
 
 
 def _require_proper(parts: Parts) -> None:
-    if labels := undecided_labels(parts, np.array([not p.proper for p in parts.priors.beta])):
+    if labels := undecided_labels(
+        parts, np.array([not p.proper for p in parts.table.priors("beta")])
+    ):
         raise InputError(
             f"The units with events do not determine {listing(labels)}, as when a level has only "
             "zero counts. Under a flat prior there may be no posterior: use the default priors, "

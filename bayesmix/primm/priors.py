@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from bayesmix.data.design import Design
-from bayesmix.data.identification import examine_columns
-from bayesmix.data.priors import Prior
+from bayesmix.data.design.building import Design
+from bayesmix.data.design.identification import examine_columns
 from bayesmix.errors import InputError
-from bayesmix.mixed.centring import centred_columns, centred_design, choose_bases
-from bayesmix.mixed.family import Family
-from bayesmix.mixed.naming import Names
-from bayesmix.mixed.priors import WISHART, Priors, concentration_of, default_prior, effect_units
-from bayesmix.mixed.stated import CLASSES, Stated
+from bayesmix.families.base import Coding
+from bayesmix.mixed.coefficients import Coefficients
+from bayesmix.mixed.predictors import Predictor, anchored_predictor, make_terms
 from bayesmix.mixed.structure import Parts
-from bayesmix.primm.family import TAU
+from bayesmix.primm.family import TAU, GammaPoisson
+from bayesmix.priors.defaults import WISHART, Defaults, half_normal
+from bayesmix.priors.laws import Prior
+from bayesmix.terms.base import Setting
+from bayesmix.terms.levels import Stems
 
 # The published prior hardly pools the dispersions, and its intervals cover a little too seldom.
 _BETWEEN_STRATA = {
@@ -47,58 +50,37 @@ def undecided_labels(parts: Parts, flat: np.ndarray) -> list[str]:
     return list(map(str, undecided))
 
 
-def choose_priors(
-    preset: str,
-    stated: Mapping[str, str],
-    design: Design,
-    family: Family,
-    names: Names,
-    conventions: int,
-) -> Priors:
-    lookup, published = Stated(stated, names.parameters), preset == "published"
-    bases = choose_bases(design, names, lookup, not published, conventions > 1 and not published)
-    columns = examine_columns(
-        centred_columns(design) if conventions > 1 else design.rows.fixed,
-        any_origin=conventions > 1,
-    )
+def _wishart(published: bool, unit: float, together: int) -> Prior:
+    return Prior(WISHART, (together + 1.0, 1.0 if published else float(f"{unit**2:.3g}")))
+
+
+def _always(prior: Prior, unit: float, together: int) -> Prior:
+    return prior
+
+
+def make_parts(
+    design: Design, strata: Design, preset: str, stated: Mapping[str, str], centre: bool
+) -> Parts:
+    """The counts, and the predictors of their means and of their dispersions."""
+    assert design.response is not None
+    family, published = GammaPoisson(design.response, "log", Coding()), preset == "published"
     exposure = np.exp(design.rows.offset)
     log_rate = math.log(max(family.values.sum(), 0.5) / exposure.sum())
-    labels, beta = names.parameters.get("beta", []), []
     reach = _WIDTH if design.has_intercept else math.hypot(_WIDTH, 2 * log_rate)
-    for j, (label, spread) in enumerate(zip(labels, columns.spread, strict=True)):
-        if j == 0 and design.has_intercept:
-            prior = lookup.find("Intercept")
-            default = Prior("Normal", (log_rate, _WIDTH))
-        else:
-            prior = lookup.find(f"`{label}`" if label in CLASSES else label, "beta")
-            default = default_prior("Normal", reach / spread, 0.0)
-        beta.append(prior or (Prior("Flat") if published else default))
-
-    sd = []
-    for term, rows in zip(
-        names.terms, centred_design(design, bases.fixed, bases.terms).rows.groups, strict=True
-    ):
-        degrees = len(term.sds) + 1.0 if term.pairs else 2.0
-        for label, unit in zip(term.sds, effect_units(rows), strict=True):
-            default = Prior(WISHART, (degrees, 1.0 if published else float(f"{unit**2:.3g}")))
-            if preset == "pooled":
-                default = default_prior("HalfNormal", unit)
-            sd.append((lookup.find(label, "sd") or default).positive(label))
+    sd = partial(half_normal, 1.0) if preset == "pooled" else partial(_wishart, published)
+    defaults = Defaults(Prior("Normal", (log_rate, _WIDTH)), reach, sd, centre_others=centre)
+    if published:
+        defaults = Defaults(
+            Prior("Flat"), math.inf, sd, centre_intercept=False, centre_others=False
+        )
+    setting = Setting(design, defaults, Stems())
+    mean = Predictor("mean", Coefficients(setting, [TAU]), make_terms(setting))
 
     # The uniform shrinkage prior. Its median, z0, is the crude rate in the source, and by
     # default the count that the least exposed unit would have at that rate.
     log_median = log_rate + (0.0 if published else math.log(exposure.min()))
-    own = {TAU: lookup.find(TAU) or Prior("Logistic", (log_median, 1.0))}
-    (of_tau,) = names.submodels
-    between = _BETWEEN_STRATA[preset]
-    spreads = [
-        (lookup.find(label, "tau_sd") or between).positive(label)
-        for label in names.parameters.get(of_tau.sd, [])
-    ]
-    concentration = [concentration_of(lookup, term) for term in names.terms]
-    lookup.check_all_used(family.name)
-    priors = Priors(
-        beta, None, bases, sd, concentration, own, {of_tau.beta: [], of_tau.sd: spreads}
-    )
-    priors.joint(names.terms)
-    return priors
+    tau = replace(family.parameters[0], prior=Prior("Logistic", (log_median, 1.0)))
+    between = partial(_always, _BETWEEN_STRATA[preset])
+    of_tau = Defaults(tau.prior, 1.0, between, 0.3, ("tau_beta", "tau_sd"))
+    others = {TAU: anchored_predictor(TAU, strata, tau, of_tau, setting.stems)}
+    return Parts.assemble(family, mean, others, stated)

@@ -1,20 +1,19 @@
 """The units' own rates, which are gamma given a draw of everything else."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
 
+from bayesmix.arguments import check_probability, generator
 from bayesmix.arrays import Floats, Integers
 from bayesmix.errors import InputError
+from bayesmix.posterior.draws import blocks, count_draws, summarise
 from bayesmix.primm.family import TAU, shape_of
-from bayesmix.results.draws import blocks, check_probability, count_draws, generator, summarise
-
-if TYPE_CHECKING:
-    from bayesmix.primm.model import PRIMM
+from bayesmix.primm.units import UnitModel
 
 RATE_COLUMNS = ["observed", "mean", "sd", "lower", "upper", "shrinkage"]
 _MOST_VALUES = 20_000_000
@@ -30,7 +29,7 @@ def affordable_draws(draws: xr.Dataset, n_units: int) -> xr.Dataset:
 class Rates:
     """Methods take row positions and return (draws, rows)."""
 
-    def __init__(self, model: "PRIMM", draws: xr.Dataset, progress: bool = False) -> None:
+    def __init__(self, model: UnitModel[Any], draws: xr.Dataset, progress: bool = False) -> None:
         self.model, self.n_draws, self._progress = model, count_draws(draws), progress
         self._predictions = model.predictive(draws, None, "include", generator(0))
         self.counts, self.exposure = model.observed().values, model.exposure.to_numpy()

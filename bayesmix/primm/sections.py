@@ -1,6 +1,6 @@
 """The parts of the report that show rates."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,18 +8,16 @@ import xarray as xr
 from matplotlib.figure import Figure
 from scipy import stats
 
+from bayesmix.arguments import generator
 from bayesmix.arrays import Floats, Integers
 from bayesmix.checks.replicates import choose, spaced_draws
+from bayesmix.figures import canvas
+from bayesmix.figures.canvas import ALERT, INK, MODEL, RULE
+from bayesmix.posterior.protocol import Panel
 from bayesmix.primm import decisions
 from bayesmix.primm.family import TAU, shape_of
 from bayesmix.primm.rates import Rates
-from bayesmix.report import canvas
-from bayesmix.report.canvas import ALERT, INK, MODEL, RULE
-from bayesmix.results.draws import generator
-from bayesmix.results.protocol import Section
-
-if TYPE_CHECKING:
-    from bayesmix.primm.model import PRIMM
+from bayesmix.primm.units import UnitModel
 
 _MOST_LINES = 150
 _MOST_POINTS = 2000
@@ -27,7 +25,7 @@ _MOST_RANKED = 30
 _FDR = 0.05
 
 
-def rate_sections(model: "PRIMM", draws: xr.Dataset) -> list[Section]:
+def rate_sections(model: UnitModel[Any], draws: xr.Dataset) -> list[Panel]:
     # A fixed seed, so that a fit always gives the same page.
     rng, draws = generator(0), spaced_draws(draws, min(len(model.exposure), 10_000))
     rates = Rates(model, draws)
@@ -38,21 +36,21 @@ def rate_sections(model: "PRIMM", draws: xr.Dataset) -> list[Section]:
         return f" A random {len(rows):,} of the units are shown." * (len(rows) < len(table))
 
     return [
-        Section(
+        Panel(
             "Shrinkage",
             "Each line takes a unit from its observed rate to its posterior mean, on a square-root "
             f"scale. On average, units move {table['shrinkage'].mean():.0%} of the way to the rate "
             f"expected of them; those with few expected events move furthest.{scope(lines)}",
             _shrinkage(table.iloc[lines]),
         ),
-        Section(
+        Panel(
             "Funnel plot",
             "Observed against expected events. About 95% of units would lie within the dashed "
             "limits by chance alone, and within the solid ones at a typical fitted dispersion. "
             f"Orange units are above expectation with probability 0.975.{scope(points)}",
             _funnel(model, draws, rates, points, chances[points] > 0.975),
         ),
-        Section(
+        Panel(
             "Ranked rates",
             f"The {min(len(table), _MOST_RANKED)} highest posterior means, with 95% intervals; "
             "crosses are observed rates. Where intervals overlap, the order is uncertain.",
@@ -62,7 +60,7 @@ def rate_sections(model: "PRIMM", draws: xr.Dataset) -> list[Section]:
     ]
 
 
-def _unit_names(model: "PRIMM") -> "pd.Series[Any]":
+def _unit_names(model: UnitModel[Any]) -> "pd.Series[Any]":
     data = model._parts.design.kept
     if not model.unit:
         return pd.Series([f"row {canvas.level_text(label)}" for label in data.index])
@@ -94,7 +92,7 @@ def _shrinkage(table: pd.DataFrame) -> Figure:
 
 
 def _funnel(
-    model: "PRIMM", draws: xr.Dataset, rates: Rates, rows: Integers, high: np.ndarray
+    model: UnitModel[Any], draws: xr.Dataset, rates: Rates, rows: Integers, high: np.ndarray
 ) -> Figure:
     given = model.predictive(draws, None, "include", generator(0)).given(rows)
     expected: Floats = np.exp(np.median(given.predictor, axis=0))
@@ -132,8 +130,8 @@ def _ranked(table: pd.DataFrame, names: "pd.Series[Any]") -> Figure:
 
 
 def _signals(
-    model: "PRIMM", rates: Rates, table: pd.DataFrame, rng: np.random.Generator
-) -> Section:
+    model: UnitModel[Any], rates: Rates, table: pd.DataFrame, rng: np.random.Generator
+) -> Panel:
     pairing = [name for name in model.pairing if name != model.arm]
     if model.arm is not None:
         table = decisions.contrast_table(rates, model.arm, None, pairing, 0.95, rng)
@@ -157,4 +155,4 @@ def _signals(
         ]
     names = " : ".join(map(str, found.index.names))
     found = found.set_axis(list(map(canvas.level_text, found.index))).rename_axis(columns=names)
-    return Section("Signals", text, table=found if len(found) else None)
+    return Panel("Signals", text, table=found if len(found) else None)

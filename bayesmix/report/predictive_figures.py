@@ -10,9 +10,9 @@ from scipy.special import ndtri
 
 from bayesmix.arrays import Floats
 from bayesmix.checks.replicates import GroupMeans, Replicates
-from bayesmix.report import canvas
-from bayesmix.report.canvas import BAND, INK, MODEL, RULE, Picture
-from bayesmix.results.protocol import Observed
+from bayesmix.figures import canvas
+from bayesmix.figures.canvas import BAND, INK, MODEL, RULE, Picture
+from bayesmix.posterior.protocol import Observed
 
 _MODEL_RANGE = "Model, 95%"
 _DENSITY_CURVES = 40

@@ -1,33 +1,22 @@
 """The methods of `Fit` that put effects on the response's scale."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from bayesmix.arguments import check_probability, recorded_seed
 from bayesmix.arrays import Seed
 from bayesmix.checks import effects as tables
 from bayesmix.checks.averages import Averages
-from bayesmix.results.draws import check_probability, count_draws, parameter_draws
-from bayesmix.results.protocol import Effects, Model
-from bayesmix.steps.options import recorded_seed
+from bayesmix.posterior.draws import count_draws, parameter_draws
+from bayesmix.posterior.posterior import Posterior
+from bayesmix.posterior.protocol import Effects
 
 
-class EffectMethods(ABC):
+class EffectMethods(Posterior):
     """Each result is a data frame that `bayesmix.plot_effects` can draw."""
-
-    model: Model
-
-    @property
-    @abstractmethod
-    def posterior(self) -> xr.Dataset: ...
-
-    @property
-    @abstractmethod
-    def prediction_draws(self) -> xr.Dataset: ...
 
     def ratios(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate odds, rate or hazard ratios, as `median lower upper kind`.

@@ -1,6 +1,6 @@
 """`Estimate`: a classical fit, with Wald intervals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -8,27 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesmix.arguments import check_probability
 from bayesmix.errors import ConvergenceWarning, warn
-from bayesmix.results.display import NO_MATHS, describe_html, describe_text
-from bayesmix.results.draws import check_probability
-from bayesmix.results.protocol import Description, Model
+from bayesmix.posterior.display import NO_MATHS, describe_html, describe_text
+from bayesmix.posterior.protocol import Description, Model
+from bayesmix.transforms import LINKS
 
 Scale = Literal["identity", "log", "logit", "probit", "correlation"]
-
-_ROOT_TAU = np.sqrt(2 * np.pi)
-_Map = Callable[[float], float]
-# Each has the transform, its inverse, and the inverse's slope at a natural value.
-_SCALES: dict[str, tuple[_Map, _Map, _Map]] = {
-    "identity": (float, float, lambda _: 1.0),
-    "log": (np.log, np.exp, float),
-    "logit": (special.logit, special.expit, lambda p: p * (1 - p)),
-    "probit": (
-        special.ndtri,
-        special.ndtr,
-        lambda p: np.exp(-(special.ndtri(p) ** 2) / 2) / _ROOT_TAU,
-    ),
-    "correlation": (np.arctanh, np.tanh, lambda r: 1 - r * r),
-}
 
 
 @dataclass(frozen=True)
@@ -42,11 +28,11 @@ class Quantity:
     """Where the interval is symmetric."""
 
     def interval(self, prob: float) -> tuple[float, float]:
-        forward, inverse, slope = _SCALES[self.scale]
+        link = LINKS[self.scale]
         with np.errstate(all="ignore"):
-            reach = np.divide(special.ndtri((1 + prob) / 2) * self.se, slope(self.value))
-            centre = forward(self.value)
-            return float(inverse(centre - reach)), float(inverse(centre + reach))
+            centre = link.forward(self.value)
+            reach = np.divide(special.ndtri((1 + prob) / 2) * self.se, link.slope(centre))
+            return float(link.inverse(centre - reach)), float(link.inverse(centre + reach))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -1,37 +1,24 @@
 """`Fit`: a model with its posterior draws, and the way in to everything computed from them."""
 
-import json
-from collections.abc import Hashable
 from dataclasses import replace
-from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self, TypeVar, cast
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmix.arguments import generator
 from bayesmix.arrays import Seed
 from bayesmix.checks.refits import Refits
 from bayesmix.errors import InputError, warn
-from bayesmix.results import display, hand_off, prediction
-from bayesmix.results.diagnostics import Diagnostics, diagnose
-from bayesmix.results.draws import (
-    INTERVAL_COLUMNS,
-    check_probability,
-    count_draws,
-    generator,
-    group_effects,
-    parameter_draws,
-    summarise,
-)
+from bayesmix.posterior import display, prediction
+from bayesmix.posterior.posterior import CHANGED, STATE, THINNED
+from bayesmix.posterior.protocol import Description, Effects
+from bayesmix.results import hand_off
 from bayesmix.results.effect_methods import EffectMethods
-from bayesmix.results.protocol import Description, Effects, Model
-
-THINNED = "posterior_thinned"
-STATE = "sampler_state"
-CHANGED = "changed_in_pymc"
+from bayesmix.results.fitting import extend_fit
+from bayesmix.results.storage import write_fit
 
 
 class Fit(EffectMethods):
@@ -42,13 +29,6 @@ class Fit(EffectMethods):
     model
         The model that was fitted, with its data.
     """
-
-    _derived: list[Hashable] | None
-    """What `idata` has added to the posterior, once it has been asked for."""
-
-    def __init__(self, model: Model, idata: xr.DataTree) -> None:
-        self.model = model
-        self.idata = idata
 
     @property
     def idata(self) -> xr.DataTree:
@@ -64,13 +44,6 @@ class Fit(EffectMethods):
     def idata(self, tree: xr.DataTree) -> None:
         self._tree = tree
         self._derived = None
-
-    @property
-    def _stored(self) -> xr.DataTree:
-        """`idata` without what was added for PyMC."""
-        tree = self._tree.copy()
-        tree["posterior"] = xr.DataTree(self.posterior)
-        return tree
 
     def to_arviz(
         self,
@@ -105,59 +78,6 @@ class Fit(EffectMethods):
         groups["sample_stats"] = _numbered_like(groups["sample_stats"], draws)
         groups |= hand_off.further_groups(self.model, draws, rng, log_likelihood, predictive, prior)
         return for_arviz(groups, self._tree.attrs)
-
-    @property
-    def sampler(self) -> str:
-        """The sampler that ran, such as "laplace" or "nuts"."""
-        return str(self._tree.attrs["sampler"])
-
-    @property
-    def seed(self) -> int:
-        """The seed that repeats this fit."""
-        return int(self._tree.attrs["seed"])
-
-    @property
-    def notes(self) -> list[str]:
-        """Announcements made while fitting, such as a fall-back to another sampler."""
-        return list(json.loads(self._tree.attrs["notes"]))
-
-    @property
-    def posterior(self) -> xr.Dataset:
-        """Every stored draw."""
-        return self._tree["posterior"].to_dataset().drop_vars(self._derived or (), errors="ignore")
-
-    @property
-    def prediction_draws(self) -> xr.Dataset:
-        """The draws behind per-row results: the thinned ones, if group effects were thinned."""
-        return self._tree[THINNED].to_dataset() if THINNED in self._tree else self.posterior
-
-    @cached_property
-    def diagnostics(self) -> Diagnostics:
-        """R-hat, ESS and divergences. `diagnostics.problems()` puts any failures into words."""
-        stats = self._tree.children.get("sample_stats")
-        diverging = None if stats is None else stats.variables.get("diverging")
-        divergences = 0 if diverging is None else int(diverging.values.sum())
-        return diagnose(*parameter_draws(self.model, self.posterior), divergences)
-
-    def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Tabulate each parameter's posterior, with an equal-tailed interval of mass `prob`."""
-        check_probability(prob)
-        posterior, diagnostics = self.posterior, self.diagnostics
-        labels, values = parameter_draws(self.model, posterior)
-        estimates = summarise(values.reshape(len(labels), count_draws(posterior)).T, prob)
-        table = pd.DataFrame(
-            np.column_stack(
-                [estimates, diagnostics.ess_bulk, diagnostics.ess_tail, diagnostics.r_hat]
-            ),
-            index=pd.Index(labels, name="parameter"),
-            columns=[*INTERVAL_COLUMNS, "ess_bulk", "ess_tail", "r_hat"],
-        )
-        table.attrs["prob"] = prob
-        return table
-
-    def group_effects(self, prob: float = 0.95) -> pd.DataFrame:
-        """Tabulate each group's deviation from the population, on the scale of the link."""
-        return group_effects(self.model, self.prediction_draws, prob)
 
     def predict(
         self,
@@ -270,8 +190,6 @@ class Fit(EffectMethods):
         It is the fit that the same seed gives with that many draws in all, up to rounding.
         Warm-up is repeated to recover the tuning. NUTS cannot go on, and starts again.
         """
-        from bayesmix.results.fitting import extend_fit
-
         return cast(Self, extend_fit(self, draws, cores, progress))
 
     def report(
@@ -284,8 +202,6 @@ class Fit(EffectMethods):
 
     def save(self, path: str | PathLike[str]) -> Path:
         """Write the draws, the model and its data to one netCDF file, for `bayesmix.load`."""
-        from bayesmix.results.storage import write_fit
-
         return write_fit(self.model, self._stored, path)
 
     def __repr__(self) -> str:

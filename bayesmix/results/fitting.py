@@ -13,18 +13,19 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from bayesmix import __version__
+from bayesmix._version import __version__
+from bayesmix.arguments import recorded_seed, require_count
 from bayesmix.arrays import Seed
 from bayesmix.errors import ConvergenceWarning, InputError, collecting_warnings, warn
+from bayesmix.files import writable_path
+from bayesmix.posterior.posterior import CHANGED, STATE, THINNED, Posterior
+from bayesmix.posterior.prediction import RESPONSE
+from bayesmix.posterior.protocol import Model
 from bayesmix.results import hand_off
-from bayesmix.results.files import writable_path
-from bayesmix.results.fit import CHANGED, STATE, THINNED, Fit
-from bayesmix.results.prediction import RESPONSE
-from bayesmix.results.protocol import Model
 from bayesmix.results.storage import read_fit, write_fit
 from bayesmix.results.table_codec import encode_table
-from bayesmix.steps.options import SamplingOptions, recorded_seed, require_count
-from bayesmix.steps.sampled import Sampled
+from bayesmix.running.options import SamplingOptions
+from bayesmix.running.sampled import Sampled
 
 _LIBRARIES = ("bayesmix", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie")
 _UNFINISHED = "This is a checkpoint of an unfinished fit"
@@ -32,7 +33,9 @@ _UNFINISHED = "This is a checkpoint of an unfinished fit"
 Checkpoint = str | PathLike[str] | None
 
 
-def fit_model(model: Model, options: SamplingOptions, seed: Seed, checkpoint: Checkpoint) -> Fit:
+def fit_model(
+    model: Model, options: SamplingOptions, seed: Seed, checkpoint: Checkpoint
+) -> Posterior:
     """What every model's `fit` does."""
     if changed := hand_off.changes(model):
         warn(
@@ -58,7 +61,7 @@ def fit_model(model: Model, options: SamplingOptions, seed: Seed, checkpoint: Ch
     return finish_fit(model, sampled, seed, options)
 
 
-def extend_fit(fit: Fit, draws: int, cores: int | None, progress: bool) -> Fit:
+def extend_fit(fit: Posterior, draws: int, cores: int | None, progress: bool) -> Posterior:
     require_count("draws", draws, 1)
     if "options" not in fit._tree.attrs:
         raise InputError("Only a fit from `model.fit` can be extended. Fit again with more draws.")
@@ -73,7 +76,7 @@ def extend_fit(fit: Fit, draws: int, cores: int | None, progress: bool) -> Fit:
     return fit_model(fit.model, options, fit.seed, None)
 
 
-def fit_from_draws(model: Model, result: Any) -> Fit:
+def fit_from_draws(model: Model, result: Any) -> Posterior:
     """What every model's `from_draws` does."""
     fit = finish_fit(model, hand_off.read_draws(model, result), 0)
     if changed := hand_off.changes(model):
@@ -147,9 +150,9 @@ def as_sampled(idata: xr.DataTree) -> Sampled:
 
 def finish_fit(
     model: Model, sampled: Sampled, seed: int, options: SamplingOptions | None = None
-) -> Fit:
+) -> Posterior:
     """Assemble a sampler's output into a fit, and warn if it has not converged."""
-    fit: Fit = model.fit_class(model, _assemble(model, sampled, seed, options))
+    fit: Posterior = model.fit_class(model, _assemble(model, sampled, seed, options))
     if problems := fit.diagnostics.problems():
         warn(" ".join(problems), ConvergenceWarning)
     return fit

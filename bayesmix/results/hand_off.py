@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from bayesmix.errors import InputError
-from bayesmix.results import prediction
-from bayesmix.results.draws import count_draws
-from bayesmix.results.protocol import Model
-from bayesmix.steps.sampled import Sampled, storable_statistics
+from bayesmix.posterior import prediction
+from bayesmix.posterior.draws import count_draws
+from bayesmix.posterior.protocol import Model
+from bayesmix.running.sampled import Sampled, storable_statistics
 
 if TYPE_CHECKING:
     import pymc as pm

@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmix.data.format_1 import table_from_format_1
 from bayesmix.errors import InputError
-from bayesmix.results.files import PatientFile, replacing, writable_path
-from bayesmix.results.prediction import RESPONSE
-from bayesmix.results.protocol import Model
+from bayesmix.files import PatientFile, replacing, writable_path
+from bayesmix.posterior.prediction import RESPONSE
+from bayesmix.posterior.protocol import Model
+from bayesmix.results.format_1 import table_from_format_1
 from bayesmix.results.table_codec import decode_table, encode_table, same_table
 
 FORMAT_VERSION = 2

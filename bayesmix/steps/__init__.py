@@ -1,1 +1,1 @@
-"""PyMC step methods, and running chains."""
+"""The PyMC step methods."""

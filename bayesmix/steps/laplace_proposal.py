@@ -11,10 +11,10 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
 from bayesmix.compat import ChainStep
 from bayesmix.errors import InputError, warn
+from bayesmix.running.sampled import STATISTICS, UnsupportedError
 from bayesmix.steps.conditional import ConditionalDensity
 from bayesmix.steps.general import GeneralTransition, ManyModes
-from bayesmix.steps.latent import UnsupportedError
-from bayesmix.steps.protocol import STATISTICS, Point, Structure, Transition
+from bayesmix.steps.protocol import Point, Structure, Transition
 
 # PyMC renames NUTS's statistics to ours when it builds the result, overwriting one with the
 # other. Handed over under NUTS's names, and as floats like its own, both are kept.

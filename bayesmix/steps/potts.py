@@ -9,8 +9,8 @@ from pymc.step_methods import STEP_METHODS
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
+from bayesmix.arguments import positive_number, require_count
 from bayesmix.errors import InputError
-from bayesmix.steps.options import positive_number, require_count
 from bayesmix.steps.potts_variable import PottsVariable
 from bayesmix.steps.swendsen_wang import SwendsenWang
 

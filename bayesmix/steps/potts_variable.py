@@ -7,7 +7,7 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
 from bayesmix.kernels.potts import Graph, make_graph
-from bayesmix.kernels.sweeps.labels import sweep
+from bayesmix.kernels.sweeps import sweep
 
 PRIOR_SWEEPS = 500
 

@@ -8,9 +8,6 @@ import numpy as np
 
 Point = dict[str, np.ndarray]
 
-STATISTICS = ("acceptance_rate", "n_steps", "variance_acceptance_rate")
-"""Acceptance and length of the Hamiltonian move; acceptance of the move of variances."""
-
 
 class Transition(Protocol):
     """One chain's Markov kernel on a PyMC point. It can be pickled."""

@@ -6,14 +6,15 @@ from typing import Any, Protocol
 import numpy as np
 
 from bayesmix.arrays import Floats
+from bayesmix.engine import tuning
+from bayesmix.engine.chain import N_STATISTICS, Chain
+from bayesmix.engine.latent import LatentModel
+from bayesmix.engine.start import laplace_approximation
+from bayesmix.engine.target import Target
 from bayesmix.kernels.moves import Schedule
 from bayesmix.kernels.rows import StandIn
-from bayesmix.steps import tuning
-from bayesmix.steps.chain import N_STATISTICS, Chain
-from bayesmix.steps.laplace import laplace_approximation
-from bayesmix.steps.latent import LatentModel
-from bayesmix.steps.protocol import STATISTICS, Point
-from bayesmix.steps.target import Target
+from bayesmix.running.sampled import STATISTICS
+from bayesmix.steps.protocol import Point
 
 # PyMC 5 does not say how long tuning lasts: windows fit the default, and then repeat.
 _WINDOWS = tuning.window_lengths(tuning.default_warm_up(chains=1))

@@ -12,7 +12,7 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from bayesmix.arrays import Floats, Integers
 from bayesmix.compat import ChainStep
 from bayesmix.errors import InputError, warn
-from bayesmix.kernels.sweeps.labels import bond_components, redraw_sites, sweep
+from bayesmix.kernels.sweeps import bond_components, redraw_sites, sweep
 from bayesmix.steps.potts_variable import graph_and_colours, is_potts
 from bayesmix.steps.protocol import Point
 from bayesmix.steps.site_density import SiteDensity

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayesmix.data.formula import term_label
-from bayesmix.data.frames import listing, suggestion
-from bayesmix.data.grouping import grouping_identity
+from bayesmix.arguments import check_probability
+from bayesmix.data.design.grouping import grouping_identity
+from bayesmix.data.formula.reading import term_label
+from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import ConvergenceWarning, InputError, collecting_warnings, warn
 from bayesmix.glmm.model import GLMM
-from bayesmix.results.draws import check_probability
-from bayesmix.steps.tasks import run_tasks
+from bayesmix.running.tasks import run_tasks
 from bayesmix.workflow.variants import (
     Names,
     as_glmm,

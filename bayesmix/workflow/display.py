@@ -5,7 +5,7 @@ from html import escape
 
 import pandas as pd
 
-from bayesmix.results.display import NO_MATHS
+from bayesmix.posterior.display import NO_MATHS
 
 
 class Tabled(ABC):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.results.protocol import Observed
+from bayesmix.posterior.protocol import Observed
 
 Score = tuple[float, Floats]
 """A score, and each row's share of its error. The shares sum to zero."""

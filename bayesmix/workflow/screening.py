@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayesmix.arguments import check_probability
 from bayesmix.arrays import Integers
-from bayesmix.data.columns import as_numbers, column_kind, factorize
-from bayesmix.data.frames import describe_rows, listing, select_columns
-from bayesmix.data.syntax import Name, source
+from bayesmix.data.formula.syntax import Name, source
+from bayesmix.data.table.columns import as_numbers, column_kind, factorize
+from bayesmix.data.table.frames import describe_rows, listing, select_columns
 from bayesmix.errors import InputError, warn
-from bayesmix.results.draws import check_probability
 from bayesmix.workflow.display import Tabled
 from bayesmix.workflow.variants import Names, as_names
 

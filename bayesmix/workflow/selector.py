@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesmix.data.formula import Term, term_label
-from bayesmix.data.syntax import Name, column_names
+from bayesmix.arguments import require_count
+from bayesmix.data.formula.reading import Term, term_label
+from bayesmix.data.formula.syntax import Name, column_names
 from bayesmix.errors import InputError
 from bayesmix.glmm.model import GLMM
-from bayesmix.steps.options import require_count
 from bayesmix.workflow.boundary import factor_tests
 from bayesmix.workflow.screening import Rules, screen_columns
 from bayesmix.workflow.variants import (

@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmix.arguments import check_probability, recorded_seed
 from bayesmix.arrays import Integers, Seed
 from bayesmix.checks.folds import Folds, cross_validate, group_codes, split_rows
 from bayesmix.checks.validation import CrossValidation
-from bayesmix.data.formula import term_label
-from bayesmix.data.frames import listing
+from bayesmix.data.formula.reading import term_label
+from bayesmix.data.table.frames import listing
 from bayesmix.errors import InputError, warn
 from bayesmix.glmm.model import GLMM
-from bayesmix.results.draws import check_probability
-from bayesmix.results.protocol import Observed
-from bayesmix.steps.options import recorded_seed
-from bayesmix.steps.tasks import run_tasks
+from bayesmix.posterior.protocol import Observed
+from bayesmix.running.tasks import run_tasks
 from bayesmix.workflow import paired
 from bayesmix.workflow.display import Tabled
 from bayesmix.workflow.variants import (

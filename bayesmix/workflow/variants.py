@@ -5,14 +5,21 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from bayesmix.data.design import Design
-from bayesmix.data.formula import Bar, Formula, Term, read_formula, term_label
-from bayesmix.data.frames import listing, suggestion
-from bayesmix.data.identification import separated_columns
-from bayesmix.data.syntax import Binary, Call, Constant, Node, Sum, Unary, label, source
+from bayesmix.data.design.building import Design
+from bayesmix.data.design.identification import separated_columns
+from bayesmix.data.formula.reading import (
+    Bar,
+    Formula,
+    Term,
+    read_formula,
+    split_formulas,
+    term_label,
+)
+from bayesmix.data.formula.syntax import Binary, Call, Constant, Node, Sum, Unary, label, source
+from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError, collecting_warnings
 from bayesmix.glmm.model import GLMM
-from bayesmix.mixed.stated import CLASSES, squeezed
+from bayesmix.priors.stated import CLASSES, squeezed
 
 Names = str | Sequence[str]
 
@@ -21,6 +28,8 @@ def as_glmm(given: Any) -> GLMM:
     model = getattr(given, "model", given)
     if not isinstance(model, GLMM):
         raise InputError(f"Pass a bmx.GLMM, or a fit of one, not a {type(given).__name__}.")
+    if split_formulas(model.specification()["formula"])[1] or model.designs[0].calls:
+        raise InputError("This needs a model with one formula, of fixed and group terms alone.")
     return model
 
 

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from bayesmix.data.formula import Term, term_label
-from bayesmix.data.frames import listing
+from bayesmix.arguments import check_probability, require_count
+from bayesmix.data.formula.reading import Term, term_label
+from bayesmix.data.table.frames import listing
 from bayesmix.errors import InputError, collecting_warnings, warn
 from bayesmix.glmm.model import GLMM
-from bayesmix.results.draws import check_probability
-from bayesmix.steps.options import require_count
 from bayesmix.workflow.display import Tabled
 from bayesmix.workflow.variants import (
     Names,

@@ -6,7 +6,7 @@ from scipy import stats
 import bayesmix as bmx
 from bayesmix.checks import importance
 from bayesmix.checks.pointwise import check_rows, uniform_band
-from bayesmix.results import draws as draws_module
+from bayesmix.posterior import draws as draws_module
 from tests.results.conjugate_models import GroupMeans, simulate
 
 LEGACY = az.__version__.startswith("0.")

@@ -8,7 +8,7 @@ import pandas as pd
 import bayesmix as bmx
 from bayesmix.coxpotts.laws import Laws
 from bayesmix.coxpotts.study import patients
-from bayesmix.results.draws import flat_draws
+from bayesmix.posterior.draws import flat_draws
 
 FORMULA = "Surv(time, status) ~ x + z"
 # Stating every setting spares the pilot runs.

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from bayesmix.results.prediction import fitted_rows
+from bayesmix.posterior.prediction import fitted_rows
 from tests.densities import assert_kernel_density_is_pymc
 from tests.glmm.family_cases import CASES, model_for
 

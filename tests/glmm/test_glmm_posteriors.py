@@ -10,8 +10,9 @@ from scipy import special
 
 import bayesmix as bmx
 from bayesmix.compat import as_datatree
+from bayesmix.engine import sampling as running
+from bayesmix.engine import tuning
 from bayesmix.kernels.rows import StandIn
-from bayesmix.steps import running, tuning
 from benchmarks.reference_models import REFERENCE, load_data
 from benchmarks.scoring import exact_mismatches
 from tests.agreement import assert_same_posterior, draws_by_label

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayesmix as bmx
-from bayesmix.data.priors import parse_prior
+from bayesmix.priors.laws import parse_prior
 from tests.glmm.small_fits import run, standard_errors, synthetic
 
 DATA = synthetic()

@@ -8,7 +8,7 @@ from scipy import linalg, sparse, special, stats
 
 import bayesmix as bmx
 from bayesmix.datasets.bundled import sires
-from bayesmix.results.prediction import simulate_responses
+from bayesmix.posterior.prediction import simulate_responses
 from tests.agreement import assert_same_posterior, draws_by_label
 from tests.densities import assert_kernel_density_is_pymc
 from tests.glmm import by_hand
@@ -145,14 +145,16 @@ def test_related_levels_match_a_dense_gaussian_calculation():
 
     inverse = sparse.csr_array(np.linalg.inv(KINSHIP)), LEVELS
     same = bmx.GLMM("y ~ x + (1 | g)", data, precision={"g": inverse}, **options)
-    assert abs(same._parts.precisions["g"] - model._parts.precisions["g"]).max() < 1e-10
+    assert (
+        abs(same._parts.terms[0].between_levels - model._parts.terms[0].between_levels).max()
+        < 1e-10
+    )
 
 
 def test_prior_draws_have_the_known_covariance():
-    from bayesmix.mixed.sampling import sample_prior
 
     model = case_model("related", n_groups=4)
-    prior = sample_prior(model._parts, 20_000, np.random.default_rng(1)).isel(chain=0)
+    prior = model.sample_prior(20_000, np.random.default_rng(1)).isel(chain=0)
     standard = prior["effects_g"].values[..., 0] / prior["sd"].values[:, :1]
     order = [int(level) for level in prior["g_level"].values]
     expected = KINSHIP.loc[order, order]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bayesmix.glmm.families import binomial, counts, normal, positive
+from bayesmix.families import binomial, counts, normal, positive
 from bayesmix.kernels import elementary, links
 
 WIDE = np.concatenate([np.linspace(-700, 700, 4001), np.linspace(-2, 2, 4001)])

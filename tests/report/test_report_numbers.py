@@ -8,8 +8,8 @@ from scipy import special, stats
 
 from bayesmix.checks import discrepancies
 from bayesmix.checks.replicates import Replicates
+from bayesmix.posterior.diagnostics import Diagnostics
 from bayesmix.report.page import render_report
-from bayesmix.results.diagnostics import Diagnostics
 from tests.results.conjugate_models import simulate
 
 

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from bayesmix import ConvergenceWarning
 from bayesmix.checks import replicates
-from bayesmix.report import sections
+from bayesmix.posterior.protocol import Panel
+from bayesmix.report import section
 from bayesmix.report.page import render_report
-from bayesmix.results.protocol import Section
 from tests.results import conjugate_models
 from tests.results.conjugate_models import GroupMeans, simulate
 
@@ -29,7 +29,7 @@ class AwkwardModel(GroupMeans):
     def report_sections(self, draws):
         figure = Figure(figsize=(9, 2))
         figure.add_subplot().set_title("Own $title$")
-        return [Section(MARKUP, MARKUP, figure, pd.DataFrame({MARKUP: [MARKUP]}))]
+        return [Panel(MARKUP, MARKUP, figure, pd.DataFrame({MARKUP: [MARKUP]}))]
 
 
 @pytest.fixture(scope="module")
@@ -99,7 +99,7 @@ def test_what_cannot_be_checked_is_said():
 
 
 def test_a_large_fit_is_sampled_and_says_so(monkeypatch):
-    for module in (replicates, sections):
+    for module in (replicates, section):
         monkeypatch.setattr(module, "MOST_ROWS", 200)
     model = simulate("bernoulli", np.random.default_rng(1), groups=2000, size=50)
     fit = model.fit()

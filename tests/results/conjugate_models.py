@@ -9,11 +9,11 @@ import xarray as xr
 from scipy import special, stats
 
 from bayesmix import ConvergenceWarning, InputError
-from bayesmix.data.design import build_design
+from bayesmix.data.design.building import build_design
+from bayesmix.posterior.protocol import Description, EffectVariable, Observed
 from bayesmix.results.fit import Fit
 from bayesmix.results.fitting import finish_fit
-from bayesmix.results.protocol import Description, EffectVariable, Observed
-from bayesmix.steps.sampled import Sampled
+from bayesmix.running.sampled import Sampled
 
 
 class GroupMeans:

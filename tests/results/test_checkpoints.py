@@ -106,7 +106,7 @@ def test_a_killed_process_resumes_without_repeating_its_draws(tmp_path):
 
 def test_a_finished_checkpoint_is_returned_without_sampling(tmp_path, monkeypatch):
     first = model("glmm").fit(10, checkpoint=tmp_path / "run.nc", **BRIEF)
-    monkeypatch.delattr("bayesmix.mixed.sampling.sample_compiled")
+    monkeypatch.delattr("bayesmix.mixed.compiled.sample_latent")
     assert_same_draws(model("glmm").fit(10, checkpoint=tmp_path / "run.nc", **BRIEF), first)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import bayesmix as bmx
-from bayesmix.data.model_file import KINDS, read_model_file
+from bayesmix.model_files.schema import KINDS, read_model_file
 from bayesmix.results.storage import FORMAT_VERSION, read_fit
 from tests.glmm.small_fits import run
 from tests.saved.write import dated_model, extension, results, rounded

@@ -11,9 +11,10 @@ from scipy import integrate, stats
 
 import bayesmix as bmx
 from bayesmix.compat import as_datatree
+from bayesmix.running.sampled import STATISTICS
 from bayesmix.steps import general
 from bayesmix.steps.conditional import ConditionalDensity
-from bayesmix.steps.protocol import STATISTICS, Structure
+from bayesmix.steps.protocol import Structure
 
 # For tests of everything but the draws, where compiling would be most of the work.
 UNCOMPILED = {"mode": "FAST_COMPILE"}

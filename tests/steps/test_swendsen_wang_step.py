@@ -10,7 +10,7 @@ from scipy import sparse, special, stats
 
 import bayesmix as bmx
 from bayesmix.kernels.potts import make_graph
-from bayesmix.kernels.sweeps.labels import sweep
+from bayesmix.kernels.sweeps import sweep
 
 # A triangle with a tail, and a site on its own.
 WEIGHTS = np.zeros((5, 5))

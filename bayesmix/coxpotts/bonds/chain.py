@@ -6,14 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from bayesmix.arrays import Floats, Integers
+from bayesmix.coxpotts.kernels import bond_sampler
+from bayesmix.coxpotts.kernels.bond_laplace import Component
+from bayesmix.coxpotts.kernels.bond_prior import FusedPrior
+from bayesmix.coxpotts.kernels.bond_rows import Bonds, Search
+from bayesmix.coxpotts.kernels.bond_sampler import N_STATISTICS, Problem, Workspace
+from bayesmix.coxpotts.kernels.hazards import N_BUFFERS, Bounds
 from bayesmix.kernels.potts import make_graph
-from bayesmix.kernels.survival import bond_sampler
-from bayesmix.kernels.survival.bond_laplace import Component
-from bayesmix.kernels.survival.bond_prior import FusedPrior
-from bayesmix.kernels.survival.bond_rows import Bonds, Search
-from bayesmix.kernels.survival.bond_sampler import N_STATISTICS, Problem, Workspace
-from bayesmix.kernels.survival.hazards import N_BUFFERS, Bounds
-from bayesmix.steps.continuing import pack, unpack
+from bayesmix.running.continuing import pack, unpack
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ class BondChain:
         return int(self._firsts.sum())
 
     def state(self) -> Floats:
-        """See `steps.continuing.Resumable`. Each component's parameters are at its first row."""
+        """See `running.continuing.Resumable`. Each component's parameters are at its first row."""
         bonds = self._work.state
         return pack(bonds.bonded, bonds.theta[: len(bonds.labels)])
 

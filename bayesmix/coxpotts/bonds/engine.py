@@ -16,18 +16,18 @@ from bayesmix.coxpotts import summaries
 from bayesmix.coxpotts.bonds.chain import BondChain, make_problem
 from bayesmix.coxpotts.bonds.priors import BondPriors
 from bayesmix.coxpotts.bonds.record import Record, problems
+from bayesmix.coxpotts.kernels.bond_rows import joining_chances
+from bayesmix.coxpotts.kernels.hazards import Bounds
 from bayesmix.coxpotts.laws import LABELS, Membership
 from bayesmix.coxpotts.settings import Settings, critical_temperature
 from bayesmix.coxpotts.study import DEFAULT_NEIGHBOURS, Study
 from bayesmix.errors import ConvergenceWarning, InputError, warn
 from bayesmix.kernels.potts import make_graph
-from bayesmix.kernels.survival.bond_rows import joining_chances
-from bayesmix.kernels.survival.hazards import Bounds
-from bayesmix.results.draws import flat_draws
-from bayesmix.steps.continuing import draw_on
-from bayesmix.steps.options import SamplingOptions
-from bayesmix.steps.sampled import Sampled
-from bayesmix.steps.threads import running
+from bayesmix.posterior.draws import flat_draws
+from bayesmix.running.continuing import draw_on
+from bayesmix.running.options import SamplingOptions
+from bayesmix.running.sampled import Sampled
+from bayesmix.running.threads import running
 
 _WARM_UP = 500
 _COLOURS = 10

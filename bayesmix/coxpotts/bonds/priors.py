@@ -7,14 +7,14 @@ from numbers import Real
 
 import numpy as np
 
+from bayesmix.arguments import positive_number
 from bayesmix.arrays import Floats
 from bayesmix.coxpotts.cohort import Cohort, in_days
-from bayesmix.data.frames import listing, suggestion
-from bayesmix.data.priors import Prior, parse_prior
+from bayesmix.coxpotts.kernels.bond_prior import FusedPrior
+from bayesmix.coxpotts.kernels.hazards import LOG_ZERO, Bounds
+from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError
-from bayesmix.kernels.survival.bond_prior import FusedPrior
-from bayesmix.kernels.survival.hazards import LOG_ZERO, Bounds
-from bayesmix.steps.options import positive_number
+from bayesmix.priors.laws import Prior, parse_prior
 
 _LASSO = {"lasso[rate]": Prior("Gamma", (2.0, 2.0)), "lasso[shape]": Prior("Gamma", (5.0, 5.0))}
 _BETA = Prior("Normal", (0.0, 0.5))

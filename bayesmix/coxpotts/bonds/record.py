@@ -8,8 +8,8 @@ import xarray as xr
 from bayesmix.coxpotts import summaries
 from bayesmix.coxpotts.bonds.chain import BondDraw
 from bayesmix.coxpotts.cohort import Cohort
-from bayesmix.kernels.survival import bond_sampler as kernel
-from bayesmix.steps.options import SamplingOptions
+from bayesmix.coxpotts.kernels import bond_sampler as kernel
+from bayesmix.running.options import SamplingOptions
 
 _LEAST_CHANGE = 0.02
 

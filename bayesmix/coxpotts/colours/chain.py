@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.kernels.survival import colours
-from bayesmix.kernels.survival.colours import N_STATISTICS, Problem, Workspace
-from bayesmix.kernels.survival.densities import Moments
-from bayesmix.kernels.survival.hazards import N_BUFFERS
-from bayesmix.kernels.survival.hierarchy import Anchors, Sorted, State
-from bayesmix.steps.chain import carve
-from bayesmix.steps.continuing import pack, unpack
+from bayesmix.coxpotts.kernels import colours
+from bayesmix.coxpotts.kernels.colours import N_STATISTICS, Problem, Workspace
+from bayesmix.coxpotts.kernels.densities import Moments
+from bayesmix.coxpotts.kernels.hazards import N_BUFFERS
+from bayesmix.coxpotts.kernels.hierarchy import Anchors, Sorted, State
+from bayesmix.engine.chain import carve
+from bayesmix.running.continuing import pack, unpack
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class ColourChain:
         """Whether the next draw starts from the parameters' mode, given the labels."""
 
     def state(self) -> Floats:
-        """See `steps.continuing.Resumable`."""
+        """See `running.continuing.Resumable`."""
         return pack(self.work.labels, self.work.state.storage, *self.work.anchors)
 
     def restore(self, state: Floats) -> bool:

@@ -10,7 +10,7 @@ from bayesmix.coxpotts import summaries
 from bayesmix.coxpotts.colours.target import ColourTarget
 from bayesmix.coxpotts.laws import LABELS, THETA
 from bayesmix.results.hand_off import not_stored
-from bayesmix.steps.options import SamplingOptions
+from bayesmix.running.options import SamplingOptions
 
 CENTRE, STEPS, TAU, DEVIATION = "centre", "centre_steps", "tau", "deviation"
 """With `LABELS`, the free variables. The centre's fused elements are in `STEPS`."""

@@ -15,16 +15,16 @@ from bayesmix.coxpotts.colours.chain import ColourChain, ColourDraws
 from bayesmix.coxpotts.colours.priors import ColourPriors
 from bayesmix.coxpotts.colours.selection import GAIN, Choice, choose_settings
 from bayesmix.coxpotts.colours.target import ColourTarget
+from bayesmix.coxpotts.kernels.colours import ACCEPTANCE, LOG_LIKELIHOOD, N_COMPONENTS
 from bayesmix.coxpotts.laws import LABELS, Membership
 from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.study import Study
 from bayesmix.errors import InputError
-from bayesmix.kernels.survival.colours import ACCEPTANCE, LOG_LIKELIHOOD, N_COMPONENTS
-from bayesmix.results.draws import flat_draws
-from bayesmix.steps.continuing import draw_on
-from bayesmix.steps.options import SamplingOptions
-from bayesmix.steps.sampled import Sampled
-from bayesmix.steps.threads import Runner, running
+from bayesmix.posterior.draws import flat_draws
+from bayesmix.running.continuing import draw_on
+from bayesmix.running.options import SamplingOptions
+from bayesmix.running.sampled import Sampled
+from bayesmix.running.threads import Runner, running
 
 _WARM_UP = 300
 # Labels mix slowly, so a small cohort makes each draw from several iterations.

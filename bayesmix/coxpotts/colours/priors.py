@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayesmix.coxpotts.cohort import Cohort
+from bayesmix.coxpotts.kernels.densities import Densities
+from bayesmix.coxpotts.kernels.hierarchy import Hierarchy
 from bayesmix.coxpotts.study import Study
-from bayesmix.data.frames import listing, suggestion
-from bayesmix.data.priors import Prior, parse_prior
+from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError
-from bayesmix.kernels.survival.densities import Densities
-from bayesmix.kernels.survival.hierarchy import Hierarchy
+from bayesmix.priors.laws import Prior, parse_prior
 
 _DEFAULTS = {
     "level": Prior("Normal", (0.0, 2.0)),

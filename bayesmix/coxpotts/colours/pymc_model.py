@@ -1,7 +1,7 @@
 """The colour model written in PyMC. It has the posterior that the kernels sample."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -10,19 +10,16 @@ import pytensor.tensor as pt
 from bayesmix.coxpotts.cohort import Cohort
 from bayesmix.coxpotts.colours.coding import CENTRE, DEVIATION, STEPS, TAU, coordinates
 from bayesmix.coxpotts.colours.pymc_response import FollowUp
-from bayesmix.coxpotts.colours.transition import ColourTransition
+from bayesmix.coxpotts.colours.transition import ChainSource, ColourTransition
+from bayesmix.coxpotts.kernels.densities import Densities
+from bayesmix.coxpotts.kernels.hierarchy import Hierarchy
 from bayesmix.coxpotts.laws import LABELS, THETA
-from bayesmix.kernels.survival.densities import Densities
-from bayesmix.kernels.survival.hierarchy import Hierarchy
-from bayesmix.results.prediction import RESPONSE
+from bayesmix.posterior.prediction import RESPONSE
 from bayesmix.steps.potts import Potts
 from bayesmix.steps.protocol import Structure
 
-if TYPE_CHECKING:
-    from bayesmix.coxpotts.colours.engine import ColourEngine
 
-
-def build_pymc_model(engine: "ColourEngine") -> pm.Model:
+def build_pymc_model(engine: ChainSource) -> pm.Model:
     """Build the model under the engine's settings, which pilot runs choose if need be."""
     target = engine.target
     cohort, problem, q = target.study.cohort, target.problem, target.q

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesmix.coxpotts.cohort import Cohort
-from bayesmix.kernels.survival.hazards import LOG_ZERO
+from bayesmix.coxpotts.kernels.hazards import LOG_ZERO
 
 
 class FollowUp:

@@ -21,9 +21,9 @@ from bayesmix.coxpotts.laws import Laws
 from bayesmix.coxpotts.settings import Settings, critical_temperature
 from bayesmix.coxpotts.study import DEFAULT_NEIGHBOURS, Study, patients
 from bayesmix.errors import InputError
-from bayesmix.results.draws import blocks
-from bayesmix.steps.options import SamplingOptions
-from bayesmix.steps.threads import running
+from bayesmix.posterior.draws import blocks
+from bayesmix.running.options import SamplingOptions
+from bayesmix.running.threads import running
 
 GAIN = 0.1
 _WARM_UP, _DRAWS, _THINNING = 100, 100, 2

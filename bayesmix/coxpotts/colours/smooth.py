@@ -7,7 +7,7 @@ from scipy import stats
 
 from bayesmix.arrays import Floats
 from bayesmix.coxpotts.cohort import Cohort
-from bayesmix.data.frames import listing, suggestion
+from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError
 
 _LEAST_VALUES = 10

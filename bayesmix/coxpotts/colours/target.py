@@ -7,12 +7,12 @@ from bayesmix.arrays import Floats, Integers
 from bayesmix.coxpotts.colours.chain import ColourChain, empty_moments
 from bayesmix.coxpotts.colours.priors import ColourPriors, density_prior
 from bayesmix.coxpotts.colours.smooth import Curves
+from bayesmix.coxpotts.kernels.colours import Problem
+from bayesmix.coxpotts.kernels.membership import colour_chances, gather_all_moments
 from bayesmix.coxpotts.laws import Membership
 from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.study import Study
 from bayesmix.kernels.potts import make_graph
-from bayesmix.kernels.survival.colours import Problem
-from bayesmix.kernels.survival.membership import colour_chances, gather_all_moments
 
 
 class ColourTarget:

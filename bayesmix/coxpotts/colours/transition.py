@@ -1,25 +1,40 @@
 """The compiled colour sampler as a transition on PyMC points, one draw at a time."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
+from bayesmix.coxpotts.colours.chain import ColourChain
 from bayesmix.coxpotts.colours.coding import CENTRE, DEVIATION, STEPS, TAU
 from bayesmix.coxpotts.colours.selection import GAIN
+from bayesmix.coxpotts.colours.target import ColourTarget
+from bayesmix.coxpotts.kernels.colours import ACCEPTANCE
 from bayesmix.coxpotts.laws import LABELS
 from bayesmix.errors import InputError
-from bayesmix.kernels.survival.colours import ACCEPTANCE
-from bayesmix.steps.protocol import STATISTICS, Point
+from bayesmix.running.sampled import STATISTICS
+from bayesmix.steps.protocol import Point
 
-if TYPE_CHECKING:
-    from bayesmix.coxpotts.colours.engine import ColourEngine
+
+class ChainSource(Protocol):
+    """The engine, as its PyMC model and transition see it."""
+
+    @property
+    def target(self) -> ColourTarget: ...
+
+    @property
+    def sweeps(self) -> int: ...
+
+    @property
+    def parameters(self) -> Mapping[str, Sequence[str]]: ...
+
+    def start_chain(self, rng: np.random.Generator) -> ColourChain: ...
 
 
 class ColourTransition:
     """The chain and warm-up of `fit`. `names` leads from free variables to their values."""
 
-    def __init__(self, engine: "ColourEngine", names: Mapping[str, str]) -> None:
+    def __init__(self, engine: ChainSource, names: Mapping[str, str]) -> None:
         self._engine, self._names = engine, names
         self.reset()
 

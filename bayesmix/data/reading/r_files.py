@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmix.data.frames import listing
 from bayesmix.data.reading.extras import import_extra
+from bayesmix.data.table.frames import listing
 from bayesmix.errors import InputError, warn
 
 R_SUFFIXES = (".rds", ".rda", ".rdata")

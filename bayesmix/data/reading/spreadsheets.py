@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from bayesmix.data.frames import listing, suggestion
 from bayesmix.data.reading.cells import StoredNumber, is_number
 from bayesmix.data.reading.extras import import_extra
 from bayesmix.data.reading.grid import Grid, is_blank
+from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError, warn
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from bayesmix.data.factors import level_label
-from bayesmix.data.frames import suggestion
 from bayesmix.data.reading.cells import clean
-from bayesmix.data.storage_types import plain_column
+from bayesmix.data.table.factors import level_label
+from bayesmix.data.table.frames import suggestion
+from bayesmix.data.table.storage_types import plain_column
 from bayesmix.errors import InputError
 
 # Digits with a leading zero are a label: 007 does not stand for 7.

@@ -12,7 +12,7 @@ from pandas.api.types import infer_dtype
 from bayesmix.data.reading.cells import clean
 from bayesmix.data.reading.extras import import_extra
 from bayesmix.data.reading.stated import without_codes
-from bayesmix.data.storage_types import plain_column
+from bayesmix.data.table.storage_types import plain_column
 from bayesmix.errors import warn
 
 ARROW_READERS = {

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,11 @@ from matplotlib.figure import Figure
 
 from bayesmix.arrays import Seed
 from bayesmix.errors import InputError, collecting_warnings, warn
+from bayesmix.figures import canvas
 from bayesmix.glmm.classical.methods import Request, applicable
-from bayesmix.report import canvas
-from bayesmix.results.display import NO_MATHS
-
-if TYPE_CHECKING:
-    from bayesmix.glmm.fit import GLMMFit
-    from bayesmix.glmm.model import GLMM
+from bayesmix.glmm.fit import GLMMFit
+from bayesmix.glmm.variances import modelled_sds
+from bayesmix.posterior.display import NO_MATHS
 
 _POSTERIOR = "posterior"
 _MOST_PANELS = 24
@@ -69,9 +67,9 @@ class EstimatorComparison:
         return self.estimates.to_html(float_format="{:.4g}".format, border=0, classes=NO_MATHS)
 
 
-def posterior_table(fit: "GLMMFit") -> pd.DataFrame:
+def posterior_table(fit: GLMMFit) -> pd.DataFrame:
     table = fit.summary()
-    if fit.model._parts.names.submodels:
+    if modelled_sds(fit.model._parts):
         scales = fit.scales()
         labels = [f"{parameter}[{stratum}]" for parameter, stratum in scales.index]
         table = pd.concat([table, scales.set_axis(labels)])
@@ -81,7 +79,7 @@ def posterior_table(fit: "GLMMFit") -> pd.DataFrame:
 
 
 def compare_estimators(
-    model: "GLMM", methods: Sequence[str] | None, fit: "GLMMFit | None", reml: bool, seed: Seed
+    model: Any, methods: Sequence[str] | None, fit: GLMMFit | None, reml: bool, seed: Seed
 ) -> EstimatorComparison:
     if methods is None:
         request = Request(model._parts, reml)

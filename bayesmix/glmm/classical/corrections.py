@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 
 from bayesmix.arrays import Floats, Integers
+from bayesmix.families.base import Given
 from bayesmix.glmm.classical.iterating import Iteration
 from bayesmix.glmm.classical.linear import Solved, summarise
 from bayesmix.glmm.classical.solution import Solution
-from bayesmix.mixed.family import Given
 
 _MOST_ROUNDS = 12
 

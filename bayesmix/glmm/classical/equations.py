@@ -3,30 +3,34 @@
 An SD of zero is then an ordinary value, and SDs may differ between rows.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from bayesmix.arrays import Floats
+from bayesmix.engine.arrangement import number_effects, plan_effects
+from bayesmix.engine.latent import EffectTerm
+from bayesmix.engine.prior_table import precision_entries
+from bayesmix.engine.target import orthogonal_basis
 from bayesmix.errors import InputError
-from bayesmix.kernels.classical import equations as kernels
+from bayesmix.glmm.classical import kernels
 from bayesmix.kernels.layout import locate, n_values
-from bayesmix.mixed.compiled import effect_terms
 from bayesmix.mixed.estimability import redundant_columns
 from bayesmix.mixed.structure import Parts
-from bayesmix.steps.arrangement import number_effects, plan_effects
-from bayesmix.steps.latent import UnsupportedError
-from bayesmix.steps.prior_table import precision_entries
-from bayesmix.steps.target import orthogonal_basis
+from bayesmix.running.sampled import UnsupportedError
 
 
 class Equations:
     """The pattern. Unknowns are the effects, in elimination order, then rotated coefficients."""
 
     def __init__(self, parts: Parts) -> None:
-        rows, terms = parts.design.rows, effect_terms(parts)
+        rows = replace(parts.design.rows, fixed=parts.mean.coefficients.columns)
+        terms = [
+            EffectTerm(term.fitted.codes, term.fitted.values, len(term.levels), term.precision())
+            for term in parts.mean.terms
+        ]
         effects, owner = number_effects(terms, len(rows.offset))
         kept = ~redundant_columns(rows.fixed)
         first, second, source, factor = precision_entries(terms)

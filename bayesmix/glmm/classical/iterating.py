@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bayesmix.arrays import Floats
+from bayesmix.families.base import Family
 from bayesmix.glmm.classical.equations import Equations
 from bayesmix.glmm.classical.linear import Linear, Solved, summarise
 from bayesmix.glmm.classical.optimising import Outcome, fixed_point
@@ -13,7 +14,6 @@ from bayesmix.glmm.classical.solution import Solution
 from bayesmix.glmm.classical.updates import Update
 from bayesmix.glmm.classical.variances import Variances
 from bayesmix.glmm.classical.working import Expansion, Linearisation, schall
-from bayesmix.mixed.family import Family
 
 _LARGEST_STEP = 3.0
 

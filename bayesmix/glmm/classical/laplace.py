@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmix.arrays import Floats
+from bayesmix.families.base import Family, Given
 from bayesmix.glmm.classical.equations import Equations, Factor
+from bayesmix.glmm.classical.kernels import score_rows
 from bayesmix.glmm.classical.optimising import Objective, curvature, maximise
 from bayesmix.glmm.classical.solution import Solution
 from bayesmix.glmm.classical.variances import Variances
-from bayesmix.kernels.classical.equations import score_rows
-from bayesmix.mixed.compiled import thresholds_from
-from bayesmix.mixed.family import Family, Given
 
 _MOST_NEWTON_STEPS = 60
 
@@ -22,9 +21,12 @@ class Rows:
 
     def __init__(self, family: Family) -> None:
         self.family, self._likelihood = family, family.likelihood()
-        starts = [each.start for each in family.dispersions]
+        starts = [each.start for each in family.parameters]
         self.start = np.log([*starts, *np.diff(family.rough_thresholds())])
-        self._arrays = np.array(self._likelihood.response, float), np.array(family.trials, float)
+        self._response, self._table = (
+            np.array(self._likelihood.response, float),
+            np.array(self._likelihood.table, float),
+        )
 
     def score(self, predictor: Floats, own: Floats) -> tuple[float, Floats]:
         """The log-likelihood, up to a constant, and each row's derivative."""
@@ -34,9 +36,9 @@ class Rows:
             np.empty(len(predictor)),
         )
         assert likelihood.rows is not None
-        total = likelihood.normaliser(np.exp(own), likelihood.table, shared)
+        total = likelihood.normaliser(np.exp(own), self._table, shared)
         return total + score_rows(
-            likelihood.rows.address, predictor, *self._arrays, shared, score
+            likelihood.rows.address, predictor, self._response, shared, score
         ), score
 
     def expand(self, predictor: Floats, own: Floats) -> tuple[float, Floats, Floats, Floats]:
@@ -50,8 +52,8 @@ class Rows:
         """The variables of a draw. For thresholds, the intercept is minus their anchor."""
         family = self.family
         if family.thresholds:
-            return {"beta": beta[1:], "threshold": thresholds_from(family, np.exp(own), beta[:1])}
-        values = zip(family.dispersions, np.exp(own), strict=True)
+            return {"beta": beta[1:], "threshold": family.gap_sums() @ np.exp(own) - beta[:1]}
+        values = zip(family.parameters, np.exp(own), strict=True)
         return {"beta": beta, **{each.name: value for each, value in values}}
 
     def pointwise(self, predictors: Floats, own: Floats) -> Floats:

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayesmix.arguments import generator, positive_number, require_count
 from bayesmix.arrays import Floats, Seed
-from bayesmix.data import identification
-from bayesmix.data.frames import listing, suggestion
+from bayesmix.data.design import identification
+from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError
 from bayesmix.glmm.classical import corrections, quadrature, updates, working
 from bayesmix.glmm.classical.equations import Equations
@@ -18,16 +18,11 @@ from bayesmix.glmm.classical.laplace import Laplace
 from bayesmix.glmm.classical.linear import Linear, profiled_fit
 from bayesmix.glmm.classical.solution import Solution, to_estimate
 from bayesmix.glmm.classical.variances import Variances
-from bayesmix.mixed.centring import choose_bases
+from bayesmix.mixed.coefficients import Anchored
 from bayesmix.mixed.estimability import empty_cell_columns
 from bayesmix.mixed.estimate import MixedEstimate
-from bayesmix.mixed.stated import Stated
-from bayesmix.mixed.structure import Parts, centred_parts
-from bayesmix.results.draws import generator
-from bayesmix.steps.options import positive_number, require_count
-
-if TYPE_CHECKING:
-    from bayesmix.glmm.model import GLMM
+from bayesmix.mixed.structure import Parts
+from bayesmix.posterior.protocol import Model
 
 _MOST_SCORED_ROWS = 3000
 _LINEARISED = ("gaussian", "bernoulli", "binomial", "poisson", "gamma", "exponential")
@@ -55,7 +50,7 @@ class Request:
         """For linear models. A gamma's dispersion then acts as a residual variance."""
         family = self.parts.family
         scale = family.scale * np.sqrt(family.trials.mean()) if self.gaussian else 1.0
-        return Variances(self.parts, float(scale) if family.dispersions else None)
+        return Variances(self.parts, float(scale) if family.parameters else None)
 
     @property
     def response(self) -> Floats:
@@ -96,13 +91,8 @@ Condition = tuple[Callable[[Request], bool], str]
 
 
 def _one_scalar_effect(r: Request) -> bool:
-    groups = r.parts.design.rows.groups
-    return (
-        len(groups) == 1
-        and groups[0].values.shape[1] == 1
-        and not r.parts.precisions
-        and groups[0].codes.ndim == 1
-    )
+    terms = r.parts.mean.terms
+    return len(terms) == 1 and terms[0].independent and len(terms[0].terms) == 1
 
 
 def _free_strata(r: Request) -> bool:
@@ -110,7 +100,7 @@ def _free_strata(r: Request) -> bool:
     by_stratum = any(block.strata for block in variances.blocks)
     return not (
         variances.scaled
-        or (r.parts.dispersion_model and not variances.residual_strata)
+        or (r.parts.others and not variances.residual_strata)
         or (by_stratum and any(block.size > 1 for block in variances.blocks))
     )
 
@@ -118,10 +108,10 @@ def _free_strata(r: Request) -> bool:
 _GAUSSIAN: Condition = (lambda r: r.gaussian, "a Gaussian response")
 _NOT_GAUSSIAN: Condition = (lambda r: not r.gaussian, "a response that is not Gaussian")
 _ML: Condition = (lambda r: r.gaussian or not r.reml, "reml=False")
-_NO_SIGMA_MODEL: Condition = (lambda r: r.gaussian or not r.parts.dispersion_model, "one sigma")
+_NO_SIGMA_MODEL: Condition = (lambda r: r.gaussian or not r.parts.others, "one predictor")
 _ONE_EFFECT: Condition = (_one_scalar_effect, "one scalar effect for each of independent groups")
 _FREE: Condition = (_free_strata, "models of SDs that leave each stratum free, and scalar effects")
-_ONE_SCALE: Condition = (lambda r: not r.parts.scale_models, "no scale= model")
+_ONE_SCALE: Condition = (lambda r: not r.parts.mean.scales, "no scale= model")
 _SCALAR: Condition = (
     lambda r: all(b.size == 1 for b in r.variances.blocks),
     "uncorrelated effects",
@@ -156,7 +146,7 @@ _METHODS: dict[str, tuple[Callable[[Request], Solution], tuple[Condition, ...]]]
         (
             _GAUSSIAN,
             _SCALAR,
-            (lambda r: not r.parts.names.submodels, "no models of SDs"),
+            (lambda r: len(r.parts.predictors) == 1, "no models of SDs"),
             (
                 lambda r: r.variances.n_rows <= _MOST_SCORED_ROWS,
                 f"at most {_MOST_SCORED_ROWS} rows",
@@ -187,7 +177,7 @@ _METHODS: dict[str, tuple[Callable[[Request], Solution], tuple[Condition, ...]]]
     ),
     "pql2": (
         partial(_iterated, working.second_order, None),
-        (*_WORKING, (lambda r: not r.parts.family.dispersions, "a family without a dispersion")),
+        (*_WORKING, (lambda r: not r.parts.family.parameters, "a family without a dispersion")),
     ),
     "cpql": (
         lambda r: corrections.corrected_pql(r.iteration(working.schall)),
@@ -206,13 +196,13 @@ _METHODS: dict[str, tuple[Callable[[Request], Solution], tuple[Condition, ...]]]
         (
             _VARIANCE_FUNCTION,
             (
-                lambda r: not r.parts.family.dispersions and not r.gaussian,
+                lambda r: not r.parts.family.parameters and not r.gaussian,
                 "a family without a dispersion",
             ),
             _links("logit", "probit", "cloglog", "log"),
             _SCALAR,
             _ONE_SCALE,
-            (lambda r: not r.parts.precisions, "independent groups"),
+            (lambda r: all(term.independent for term in r.parts.mean.terms), "independent groups"),
         ),
     ),
 }
@@ -235,15 +225,20 @@ def _separation(parts: Parts, kept: np.ndarray) -> list[str]:
     return list(map(str, labels[separated]))
 
 
-def estimate(model: "GLMM", method: str | None, request: Request) -> MixedEstimate:
+def estimate(model: Model, method: str | None, request: Request) -> MixedEstimate:
     parts = request.parts
-    # Centred whatever the priors, since a far origin makes every correlation all but -1.
-    bases = choose_bases(parts.design, parts.names, Stated({}, {}), True, True)
-    request = replace(request, parts=centred_parts(parts, bases))
-    if any(names.strata for names in parts.names.submodels):
+    if any(each.design.calls for each in parts.predictors) or not all(
+        isinstance(each.coefficients, Anchored) for each in parts.others.values()
+    ):
+        raise InputError("The classical estimators take group terms and one formula. Use fit().")
+    if any(each.terms for each in parts.predictors[1:]):
         raise InputError(
             'Strata pooled by (1 | ...) need fit(). To estimate them, free them: "~ C(...)".'
         )
+    # Centred whatever the priors, since a far origin makes every correlation all but -1.
+    others = {name: each.centred() for name, each in parts.others.items()}
+    parts = replace(parts, mean=parts.mean.centred(), others=others)
+    request = replace(request, parts=parts)
     require_count("nodes", 1 if request.nodes is None else request.nodes, 1)
     require_count("replicates", request.replicates, 5)
     positive_number("tolerance", request.tolerance)
@@ -261,7 +256,7 @@ def estimate(model: "GLMM", method: str | None, request: Request) -> MixedEstima
     redundant, cautions = empty_cell_columns(parts.design)
     separated = _separation(parts, ~redundant)
     solution = _METHODS[name][0](request)
-    solution = replace(solution, cautions=[*cautions, *bases.cautions, *solution.cautions])
+    solution = replace(solution, cautions=[*cautions, *parts.cautions, *solution.cautions])
     if separated:
         caution = (
             f"There is separation in {listing(separated)}: some outcomes are predicted perfectly, "

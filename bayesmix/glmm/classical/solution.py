@@ -2,20 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.data.frames import listing
+from bayesmix.data.table.frames import listing
 from bayesmix.glmm.classical.equations import Equations
 from bayesmix.glmm.classical.variances import Reported, Variances
 from bayesmix.mixed.estimate import MixedEstimate
-from bayesmix.mixed.structure import Parts
+from bayesmix.posterior.protocol import Model
 from bayesmix.results.estimate import Quantity
-
-if TYPE_CHECKING:
-    from bayesmix.glmm.model import GLMM
 
 _BOUNDARY = 2e-3
 
@@ -43,39 +39,29 @@ class Solution:
     def _named(self, point: Floats) -> dict[str, Floats]:
         rotated, _, own = self.split(point)
         beta = self.equations.basis @ rotated
-        return self.family_values(beta, own) if self.family_values else {"beta": beta}
+        named = self.family_values(beta, own) if self.family_values else {"beta": beta}
+        fixed = self.variances.parts.mean.coefficients
+        names = [block.variable for block in fixed.blocks]
+        return named | dict(zip(names, fixed.report(np, [named[x] for x in names]), strict=True))
 
-    def reported(self, point: Floats) -> Reported:
-        labels, named = self.variances.parts.names.parameters, self._named(point)
+    def reported(self, point: Floats, centred: bool = False) -> Reported:
+        labels, named = self.variances.parts.table.labels, self._named(point)
         found: Reported = {}
         for name in ("beta", "threshold"):
             pairs = zip(labels.get(name, ()), named.pop(name, ()), strict=True)
             found |= {label: (value, "identity") for label, value in pairs}
-        found |= self.variances.reported(self.split(point)[1])
+        found |= self.variances.reported(self.split(point)[1], centred)
         found |= {name: (float(value), "log") for name, value in named.items()}
         if "sigma" in found and "shape" in labels:
             found["shape"] = found.pop("sigma")[0] ** -2, "log"
         return found
 
 
-def _uncentred(parts: Parts, centred: Reported) -> Reported:
-    labels = {name: list[str]() for name in ("beta", "sd", "cor")} | parts.names.parameters
-    named = {
-        name: np.array([centred[x][0] if x in centred else 1.0 for x in own])
-        for name, own in labels.items()
-    }
-    named = parts.reported(named, [])[0]
-    values = {
-        x: value for name in labels for x, value in zip(labels[name], named[name], strict=True)
-    }
-    return {x: (values.get(x, value), scale) for x, (value, scale) in centred.items()}
-
-
 def _boundary_labels(solution: Solution, reported: Reported) -> list[str]:
     """SDs that are nil beside their natural unit, and correlations of plus or minus one."""
     variances, found = solution.variances, []
     for block in variances.blocks:
-        names = variances.parts.names.terms[block.term]
+        names = block.term
         for effect, unit in zip(block.effects, block.units, strict=True):
             own = [label for label in reported if label.startswith(names.sds[effect])]
             residual = min(
@@ -89,13 +75,13 @@ def _boundary_labels(solution: Solution, reported: Reported) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def to_estimate(model: "GLMM", method: str, solution: Solution) -> MixedEstimate:
+def to_estimate(model: Model, method: str, solution: Solution) -> MixedEstimate:
     """Standard errors follow by the delta method."""
     point, parts, equations = solution.point, solution.variances.parts, solution.equations
-    reported = _uncentred(parts, centred := solution.reported(point))
+    reported = solution.reported(point)
 
     def values(at: Floats) -> Floats:
-        return np.array([value for value, _ in _uncentred(parts, solution.reported(at)).values()])
+        return np.array([value for value, _ in solution.reported(at).values()])
 
     with np.errstate(all="ignore"):
         # What is reported is linear in the coefficients, whose size follows the response's unit.
@@ -107,8 +93,8 @@ def to_estimate(model: "GLMM", method: str, solution: Solution) -> MixedEstimate
         covariance = np.where(np.outer(known, known), solution.covariance, 0.0)
         errors = np.sqrt(np.einsum("iq,ij,jq->q", slopes, covariance, slopes))
     errors[(slopes[~known] != 0).any(axis=0)] = np.nan
-    boundary = _boundary_labels(solution, centred)
-    labels, basis = parts.names.parameters.get("beta", []), parts.shown_columns(equations.basis.T).T
+    boundary = _boundary_labels(solution, solution.reported(point, centred=True))
+    labels, basis = parts.mean.coefficients.labels, equations.basis[parts.mean.coefficients.first :]
     left_out = {x for x, row in zip(labels, basis, strict=True) if not row.any()}
     reported |= dict.fromkeys([x for x in labels if x in left_out], (np.nan, "identity"))
     cautions = [*solution.cautions]
@@ -136,7 +122,6 @@ def to_estimate(model: "GLMM", method: str, solution: Solution) -> MixedEstimate
         theta, [solution.effects[at] for at in equations.positions]
     )
     named |= solution._named(point) | {"shape": np.array(reported.get("shape", (1.0,))[0])}
-    named, effects = parts.reported(named, effects)
     return MixedEstimate(
         model=model,
         method=method,
@@ -145,7 +130,7 @@ def to_estimate(model: "GLMM", method: str, solution: Solution) -> MixedEstimate
         converged=solution.converged,
         iterations=solution.iterations,
         cautions=cautions,
-        _parts=model._parts,
+        _parts=parts,
         _named=named,
         _effects=effects,
     )

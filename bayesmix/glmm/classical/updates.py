@@ -16,7 +16,7 @@ Update = Callable[[Solved], Floats]
 def _moments(solved: Solved, block: Block) -> tuple[Floats, Floats]:
     """s'As of the block's scaled effects, and their effective number, qI - tr(AC)."""
     equations, columns = solved.model.equations, block.columns
-    at = equations.positions[block.term][:, block.effects]
+    at = equations.positions[block.term.number][:, block.effects]
     squares = solved.effects[at].T @ equations.prior_times(solved.effects)[at]
     # By H C = I, this is the block's part of S'WS C.
     degrees = (solved.weight * solved.loading[columns]) @ solved.leverage[1][columns].T
@@ -27,7 +27,7 @@ def _rescaled(solved: Solved, by: Callable[[Floats, Floats, int], Floats]) -> Fl
     """Give each block's scaled effects the covariance that `by` finds from their moments."""
     theta = solved.theta.copy()
     for block in solved.model.variances.blocks:
-        n_levels = len(solved.model.equations.positions[block.term])
+        n_levels = len(solved.model.equations.positions[block.term.number])
         factor = block.factor(theta)
         covariance = factor @ by(*_moments(solved, block), n_levels) @ factor.T
         root = np.linalg.qr(_power(covariance, 0.5), mode="r").T
@@ -104,17 +104,14 @@ def scaled_em(solved: Solved) -> Floats:
 def scoring(solved: Solved) -> Floats:
     """Fisher scoring, which needs dense matrices of all pairs of rows."""
     model, variances, theta = solved.model, solved.model.variances, solved.theta.copy()
-    equations, parts, n_rows = model.equations, variances.parts, variances.n_rows
+    equations, n_rows = model.equations, variances.n_rows
     components = []
     for block in variances.blocks:
-        codes = parts.design.rows.groups[block.term].codes.reshape(n_rows, -1).T
-        n_levels = len(equations.positions[block.term])
+        codes = block.term.fitted.codes.reshape(n_rows, -1).T
+        n_levels = len(equations.positions[block.term.number])
         design = np.zeros((n_rows, n_levels))
         np.add.at(design, (np.arange(n_rows), codes), block.values)
-        precision = parts.precisions.get(parts.design.groups[block.term].group)
-        solved_design = (
-            design.T if precision is None else sparse.linalg.splu(precision.tocsc()).solve(design.T)
-        )
+        solved_design = sparse.linalg.splu(block.term.between_levels.tocsc()).solve(design.T)
         components.append(design @ solved_design)
     residual, free = np.diag(1 / solved.weight), bool(variances.residual_design.size)
     inverse = np.linalg.inv(

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.glmm.variances import strata_of
-from bayesmix.mixed.naming import SubmodelNames
-from bayesmix.mixed.priors import effect_units
+from bayesmix.mixed.predictors import Predictor
 from bayesmix.mixed.structure import Parts
 from bayesmix.results.estimate import Scale
+from bayesmix.terms.covariance import sds_and_correlations
+from bayesmix.terms.groups import GroupEffects, effect_units
 
 Reported = dict[str, tuple[float, Scale]]
 
@@ -25,11 +27,11 @@ class Strata:
     labels: list[str]
 
 
-def free_strata(names: SubmodelNames | None) -> Strata | None:
-    if names is None:
+def free_strata(model: Predictor | None) -> Strata | None:
+    if model is None:
         return None
-    design = np.column_stack([names.model.design.rows.fixed[:, 0], names.model.columns])
-    rows, labels = strata_of([names.model.design])
+    design = model.coefficients.columns
+    rows, labels = strata_of([model.design])
     distinct, codes = np.unique(design, axis=0, return_inverse=True)
     if not len(rows) == len(distinct) == design.shape[1]:
         return None
@@ -40,7 +42,7 @@ def free_strata(names: SubmodelNames | None) -> Strata | None:
 class Block:
     """Effects of one term that share a covariance matrix, in units that suit them."""
 
-    term: int
+    term: GroupEffects
     effects: list[int]
     columns: list[int]
     values: Floats
@@ -77,14 +79,14 @@ class Variances:
         done = self.n_linear = self.blocks[-1].at.stop if self.blocks else 0
         self.scaled: dict[str, slice] = {}
         for block in self.blocks:
-            group = parts.design.groups[block.term].group
-            if group in parts.scale_models and not block.strata and group not in self.scaled:
-                count = len(parts.scale_models[group].model.labels)
+            group = block.term.group
+            if group in parts.mean.scales and not block.strata and group not in self.scaled:
+                count = len(parts.mean.scales[group].coefficients.labels)
                 self.scaled[group], done = slice(done, done + count), done + count
-        self._residual_scale, names = residual_scale, parts.dispersion_model
-        self.residual_strata = free_strata(names)
+        self._residual_scale, model = residual_scale, parts.others.get("sigma")
+        self.residual_strata = free_strata(model)
         columns = [np.ones((self.n_rows, int(residual_scale is not None)))]
-        self.residual_design = np.hstack(columns + ([_standard(names)] if names else []))
+        self.residual_design = np.hstack(columns + ([_standard(model)] if model else []))
         self.residual = slice(done, done + self.residual_design.shape[1])
 
     def start(self) -> Floats:
@@ -99,8 +101,8 @@ class Variances:
         loading = np.empty((sum(len(block.columns) for block in self.blocks), self.n_rows))
         for block in self.blocks:
             loading[block.columns] = block.loading(theta)
-            if (group := self.parts.design.groups[block.term].group) in self.scaled:
-                columns = _standard(self.parts.scale_models[group])
+            if (group := block.term.group) in self.scaled:
+                columns = _standard(self.parts.mean.scales[group])
                 loading[block.columns] *= np.exp(columns @ theta[self.scaled[group]])
         return loading
 
@@ -126,73 +128,78 @@ class Variances:
             bounds[block.at] = 0.0 if block.strata else -np.inf
         return bounds
 
-    def reported(self, theta: Floats) -> Reported:
-        """SDs, then correlations, and then what submodels add."""
+    def reported(self, theta: Floats, centred: bool = False) -> Reported:
+        """SDs, then correlations, and then what models of SDs add."""
         sds: Reported = {}
         others: Reported = {}
         for block in self.blocks:
-            names = self.parts.names.terms[block.term]
-            labels = [names.sds[j] for j in block.effects]
+            term = block.term
+            labels = [term.sds[j] for j in block.effects]
             if block.strata:
                 values = block.units * theta[block.at] * np.copysign(1, theta[block.at].sum())
                 sds |= _by_stratum(labels[0], block.strata, values)
                 continue
             root = block.units[:, None] * block.factor(theta)
-            sd = np.linalg.norm(root, axis=1)
+            sd, cor = np.abs(root[0]), []
+            if term.pairs:
+                sd, cor = sds_and_correlations(
+                    np, root if centred else term.inverse @ root, term.pairs
+                )
             sds |= {label: (value, "log") for label, value in zip(labels, sd, strict=True)}
-            for label, (i, j) in zip(names.correlations, names.pairs, strict=True):
-                others[label] = root[i] @ root[j] / max(sd[i] * sd[j], 1e-300), "correlation"
+            others |= {x: (r, "correlation") for x, r in zip(term.correlations, cor, strict=True)}
         for group, at in self.scaled.items():
-            others |= _coefficients(self.parts.scale_models[group], theta[at])
+            others |= _coefficients(self.parts.mean.scales[group], theta[at])
         return sds | others | self._reported_residual(theta)
 
     def _reported_residual(self, theta: Floats) -> Reported:
         if self._residual_scale is None:
             return {}
-        names, own = self.parts.dispersion_model, theta[self.residual]
+        model, own = self.parts.others.get("sigma"), theta[self.residual]
         if strata := self.residual_strata:
             first = np.unique(strata.codes, return_index=True)[1]
             return _by_stratum("sigma", strata, np.sqrt(self.residual_variance(theta)[first]))
         base: Reported = {"sigma": (self._residual_scale * np.exp(own[0]), "log")}
-        return base | (_coefficients(names, own[1:]) if names else {})
+        return base | (_coefficients(model, own[1:]) if model else {})
 
     def named(self, theta: Floats, scaled: list[Floats]) -> tuple[dict[str, Floats], list[Floats]]:
         """The variables of a posterior draw, and the effects on their own scale."""
         parts, reported = self.parts, self.reported(theta)
         effects, named, sds = [values.copy() for values in scaled], {}, [np.empty(0)]
         for block in self.blocks:
-            own = effects[block.term]
+            term, own = block.term, effects[block.term.number]
             if block.strata:
                 values = np.log(np.maximum(np.abs(theta[block.at]), 1e-10))
                 base, *rest = np.linalg.solve(block.strata.design, values)
-                named[parts.scale_models[parts.design.groups[block.term].group].beta] = np.array(
-                    rest
-                )
+                fixed = parts.mean.scales[term.group].coefficients
+                named[fixed.variable] = fixed.report(np, [np.array(rest)])[0]
                 root = block.units[:, None] * np.copysign(np.exp(base), theta[block.at].sum())
             else:
                 root = block.units[:, None] * block.factor(theta)
+            root = term.inverse @ root if term.pairs else root
             own[:, block.effects] = own[:, block.effects] @ root.T
             sds.append(np.linalg.norm(root, axis=1))
-        for group, at in self.scaled.items():
-            names = parts.scale_models[group]
-            named[names.beta] = theta[at] / names.model.columns.std(axis=0)
         if self._residual_scale is not None:
             named["sigma"] = self._residual_scale * np.exp(theta[self.residual][0])
-        if modelled := parts.dispersion_model:
-            named[modelled.beta] = theta[self.residual][1:] / modelled.model.columns.std(axis=0)
-        correlations = np.array(
-            [reported[label][0] for label in parts.names.parameters.get("cor", ())]
-        )
+        models = [(parts.mean.scales[group], theta[at]) for group, at in self.scaled.items()]
+        models += [(model, theta[self.residual][1:]) for model in parts.others.values()]
+        named |= {model.coefficients.variable: _slopes(model, own) for model, own in models}
+        correlations = np.array([reported[x][0] for x in parts.table.labels.get("cor", ())])
         return named | {"sd": np.concatenate(sds), "cor": correlations}, effects
 
 
-def _standard(names: SubmodelNames) -> Floats:
-    return np.asarray(names.model.columns / names.model.columns.std(axis=0))
+def _standard(model: Predictor) -> Floats:
+    columns = model.coefficients.columns[:, 1:]
+    return np.asarray(columns / columns.std(axis=0))
 
 
-def _coefficients(names: SubmodelNames, standardised: Floats) -> Reported:
-    values = standardised / names.model.columns.std(axis=0)
-    return {label: (x, "identity") for label, x in zip(names.model.labels, values, strict=True)}
+def _slopes(model: Predictor, standardised: Floats) -> Floats:
+    fixed = model.coefficients
+    return np.asarray(fixed.report(np, [standardised / fixed.columns[:, 1:].std(axis=0)])[0])
+
+
+def _coefficients(model: Predictor, standardised: Floats) -> Reported:
+    pairs = zip(model.coefficients.labels, _slopes(model, standardised), strict=True)
+    return {label: (value, "identity") for label, value in pairs}
 
 
 def _by_stratum(label: str, strata: Strata, values: Floats) -> Reported:
@@ -200,18 +207,19 @@ def _by_stratum(label: str, strata: Strata, values: Floats) -> Reported:
 
 
 def _blocks(parts: Parts) -> Iterator[Block]:
-    design, first_column, done = parts.design, 0, 0
-    for number, (term, rows) in enumerate(zip(design.groups, design.rows.groups, strict=True)):
+    terms, first_column, done = cast(list[GroupEffects], parts.mean.terms), 0, 0
+    for term in terms:
+        rows = term.fitted
         units, every = parts.family.scale * effect_units(rows), list(range(len(term.terms)))
-        alone = sum(len(other.terms) for other in design.groups if other.group == term.group) == 1
-        strata = free_strata(parts.scale_models.get(term.group)) if alone else None
-        for effects in [every] if term.correlated else [[j] for j in every]:
+        alone = sum(len(other.terms) for other in terms if other.group == term.group) == 1
+        strata = free_strata(parts.mean.scales.get(term.group)) if alone else None
+        for effects in [every] if term.pairs else [[j] for j in every]:
             own = effects if rows.codes.ndim == 1 else list(range(rows.values.shape[1]))
             count = len(strata.labels) if strata else len(effects) * (len(effects) + 1) // 2
             values = rows.values[:, own].T * units[effects, None]
             columns, at = [first_column + j for j in own], slice(done, done + count)
             yield Block(
-                number, effects, columns, np.ascontiguousarray(values), units[effects], at, strata
+                term, effects, columns, np.ascontiguousarray(values), units[effects], at, strata
             )
             done += count
         first_column += rows.values.shape[1]

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from bayesmix.arrays import Floats
+from bayesmix.families.base import Family, Given
 from bayesmix.glmm.classical.equations import Equations
-from bayesmix.mixed.family import Family, Given
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 _SHRINKAGE = {"probit": 1.0, "logit": (16 * math.sqrt(3) / (15 * math.pi)) ** 2}

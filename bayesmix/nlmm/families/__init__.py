@@ -1,12 +1,12 @@
 """The response families. Any subclass of `Family` in this folder is one."""
 
-from bayesmix.data.frames import listing, suggestion
-from bayesmix.data.terms import Response
+from bayesmix.data.design.arrays import Response
+from bayesmix.data.table.frames import listing, suggestion
+from bayesmix.discovery import import_modules
 from bayesmix.errors import InputError
-from bayesmix.mixed.discovery import subclasses_in
-from bayesmix.nlmm.family import Family, Reading
+from bayesmix.nlmm.family import FAMILIES, Family, Reading
 
-FAMILIES = subclasses_in(__name__, Family)  # type: ignore[type-abstract]
+import_modules(__name__)
 
 
 def make_family(name: object, response: Response, reading: Reading) -> Family:

@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from scipy import special
 
 from bayesmix.arrays import Floats
-from bayesmix.data import responses
-from bayesmix.data.frames import listing
+from bayesmix.data.design import responses
+from bayesmix.data.table.frames import listing
 from bayesmix.errors import InputError
 from bayesmix.nlmm.curves import Tensor
 from bayesmix.nlmm.family import Family, Named, Reading

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from bayesmix.arrays import Floats
-from bayesmix.data import responses
+from bayesmix.data.design import responses
 from bayesmix.errors import InputError
 from bayesmix.nlmm.curves import Tensor
 from bayesmix.nlmm.family import Family, Named, Reading

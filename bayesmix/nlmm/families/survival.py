@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from scipy import special
 
 from bayesmix.arrays import Floats
-from bayesmix.data import responses
+from bayesmix.data.design import responses
 from bayesmix.nlmm.curves import Tensor
 from bayesmix.nlmm.family import Family, Named, Reading
 from bayesmix.nlmm.parameters import Parameter

@@ -1,0 +1,1 @@
+"""Formula text: its syntax, its functions, and their values in a table."""

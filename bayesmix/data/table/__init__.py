@@ -1,0 +1,1 @@
+"""Columns and their types, whichever library stored them."""

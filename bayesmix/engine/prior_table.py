@@ -1,0 +1,100 @@
+"""A latent Gaussian model's priors, in the form that the kernels read."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from bayesmix.arrays import Floats
+from bayesmix.engine.latent import EffectTerm, LatentModel
+from bayesmix.kernels import priors as laws
+from bayesmix.kernels.density import PriorTable
+from bayesmix.kernels.layout import Indices
+from bayesmix.kernels.precisions import ADDRESS, Terms
+from bayesmix.priors.laws import Prior
+from bayesmix.running.sampled import UnsupportedError
+
+
+def precision_entries(terms: Sequence[EffectTerm]) -> tuple[Indices, Indices, Indices, Floats]:
+    """One triangle of the effects' prior precision, with effects numbered term by term.
+
+    Each entry has two effects, a place among the terms' weights, and a factor.
+    """
+    parts: list[tuple[np.ndarray, ...]] = [(*np.empty((3, 0), np.int64), np.empty(0))]
+    n_effects = 0
+    for term in terms:
+        for matrix in term.precision.matrices:
+            lower = sparse.coo_array(sparse.tril(matrix))
+            first, second = (n_effects + at.astype(np.int64) for at in (lower.row, lower.col))
+            parts.append((first, second, np.full(len(first), len(parts) - 1), lower.data))
+        n_effects += term.n_levels * term.size
+    first, second, source, factor = map(np.concatenate, zip(*parts, strict=True))
+    return first, second, source, factor
+
+
+def term_table(terms: Sequence[EffectTerm]) -> Terms:
+    sizes = [
+        (0, len(t.parameters), len(t.precision.table), len(t.precision.matrices)) for t in terms
+    ]
+    starts = np.cumsum([(0, 0, 0, 0), *sizes], axis=0, dtype=np.int64)
+    starts[:-1, ADDRESS] = [term.precision.weights.address for term in terms]
+    return Terms(
+        starts,
+        np.array([j for term in terms for j in term.parameters], np.int64),
+        np.array([x for term in terms for x in term.precision.table], float),
+    )
+
+
+def kernel_law(prior: Prior) -> tuple[int, float, float, float]:
+    """A prior as `kernels.priors.log_prior` takes it. Bounds are kept elsewhere."""
+    given = prior.keywords
+    location, scale = given.get("mu", 0.0), given.get("sigma", 1.0)
+    two_arguments = {
+        "Laplace": laws.LAPLACE,
+        "Logistic": laws.LOGISTIC,
+        "Gamma": laws.GAMMA,
+        "InverseGamma": laws.INVERSE_GAMMA,
+        "LogNormal": laws.LOG_NORMAL,
+        "Weibull": laws.WEIBULL,
+        "Beta": laws.BETA,
+    }
+    match prior.name:
+        case "Flat" | "HalfFlat" | "Uniform":
+            return laws.FLAT, 0.0, 1.0, 0.0
+        case "Normal" | "HalfNormal" | "TruncatedNormal":
+            return laws.NORMAL, location, scale, 0.0
+        case "StudentT" | "HalfStudentT":
+            return laws.STUDENT, location, scale, given["nu"]
+        case "Cauchy" | "HalfCauchy":
+            return laws.STUDENT, given.get("alpha", 0.0), given["beta"], 1.0
+        case "Exponential":
+            return laws.GAMMA, 1.0, given["lam"], 0.0
+    return two_arguments[prior.name], prior.arguments[0], prior.arguments[1], 0.0
+
+
+def prior_table(model: LatentModel, basis: Floats, origin: Floats) -> tuple[PriorTable, Floats]:
+    """The table, and the linear term of its stand-in."""
+    on_coefficients, on_parameters = np.hsplit(model.prior_arguments, [len(origin)])
+    linked = model.prior_ranges[:, 0] > -math.inf
+    for prior, row, ends in zip(model.priors, on_coefficients, model.prior_ranges, strict=True):
+        if row.any() and prior.support != tuple(ends):
+            raise UnsupportedError(f"a coefficient has the bounded prior {prior}")
+    table = np.array([kernel_law(prior) for prior in model.priors])
+    kind, location, scale = table[:, 0].astype(np.int64), table[:, 1], table[:, 2]
+    constant, rotated = on_coefficients @ origin, on_coefficients @ basis
+    # A heavier-tailed prior gets a normal stand-in of twice its scale.
+    weight = np.select([kind == laws.FLAT, kind == laws.NORMAL], [0.0, 1.0], 0.25)
+    location = np.where(linked, constant, location)
+    weight /= np.where(linked | (scale == 0), 1.0, scale) ** 2
+    weighted = rotated.T * weight
+    priors = PriorTable(
+        kind=kind,
+        arguments=np.column_stack([table[:, 1:], constant]),
+        range=np.array(model.prior_ranges, float, order="C"),
+        on_coefficients=np.ascontiguousarray(rotated),
+        on_parameters=np.ascontiguousarray(on_parameters),
+        bounds=np.array(model.bounds, float, order="C"),
+        stand_in=weighted @ rotated,
+    )
+    return priors, weighted @ (location - constant)

@@ -1,0 +1,186 @@
+"""Ordered categories, by cumulative probabilities: P(Y <= c) = F(threshold_c - predictor)."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesmix.arrays import Floats, Integers
+from bayesmix.data.design.responses import read_ordinal
+from bayesmix.engine.latent import Likelihood
+from bayesmix.families.base import Coding, Family, Given
+from bayesmix.families.links import log_tails, symbolic_log_tails
+from bayesmix.kernels.compiling import inlined
+from bayesmix.kernels.elementary import exp, log, one_minus_exp
+from bayesmix.kernels.links import CLOGLOG, LOGIT, PROBIT, tails
+from bayesmix.kernels.rows import normaliser, row_likelihood
+
+# The outer thresholds: finite, so that no row needs a branch, but beyond any predictor.
+_FAR = 1e6
+
+
+@normaliser
+def _place_thresholds(gaps: Floats, table: Floats, shared: Floats) -> float:
+    """One threshold, the anchor, is held at zero; the sampler's intercept shifts them all."""
+    n_thresholds, anchor = int(table[0]), int(table[1])
+    shared[0], shared[1], shared[2 + anchor], shared[2 + n_thresholds] = 1.0, -_FAR, 0.0, _FAR
+    for c in range(anchor + 1, n_thresholds):
+        shared[2 + c] = shared[1 + c] + gaps[c - 1]
+    for c in range(anchor - 1, -1, -1):
+        shared[2 + c] = shared[3 + c] - gaps[c]
+    return 0.0
+
+
+@inlined
+def _interval(link: int, n: int, eta: Floats, lower: Floats, score: Floats) -> float:
+    """`score` arrives holding each row's upper threshold."""
+    total = 0.0
+    for i in range(n):
+        below_low, above_low, rise_low, fall_low = tails(link, lower[i] - eta[i])
+        below_high, above_high, rise_high, fall_high = tails(link, score[i] - eta[i])
+        # Subtract in whichever tail is smaller, so that nothing cancels.
+        upper_tail = lower[i] > eta[i]
+        whole = above_low if upper_tail else below_high
+        drop = whole - (above_high if upper_tail else below_low)
+        ratio, share = exp(-drop), one_minus_exp(drop)
+        total += whole + log(share)
+        slope = fall_low - ratio * fall_high if upper_tail else ratio * rise_low - rise_high
+        score[i] = slope / share
+    return total
+
+
+@inlined
+def _look_up(n: int, category: Floats, shared: Floats, lower: Floats, upper: Floats) -> None:
+    for i in range(n):
+        lower[i], upper[i] = shared[int(category[i]) + 1], shared[int(category[i]) + 2]
+
+
+@row_likelihood
+def _logit(n: int, eta: Floats, y: Floats, _: int, shared: Floats, score: Floats) -> float:
+    lower = np.empty(n)
+    _look_up(n, y, shared, lower, score)
+    return _interval(LOGIT, n, eta, lower, score)
+
+
+@row_likelihood
+def _probit(n: int, eta: Floats, y: Floats, _: int, shared: Floats, score: Floats) -> float:
+    lower = np.empty(n)
+    _look_up(n, y, shared, lower, score)
+    return _interval(PROBIT, n, eta, lower, score)
+
+
+@row_likelihood
+def _cloglog(n: int, eta: Floats, y: Floats, _: int, shared: Floats, score: Floats) -> float:
+    lower = np.empty(n)
+    _look_up(n, y, shared, lower, score)
+    return _interval(CLOGLOG, n, eta, lower, score)
+
+
+def _thresholds(given: Given) -> Floats:
+    """As (draws, rows or 1, thresholds)."""
+    values = given["threshold"]
+    return values[:, None] if values.ndim == given.predictor.ndim else values
+
+
+class Cumulative(Family):
+    """Ordered categories. Numbers stand for themselves, and labels for 1, 2, 3 and so on."""
+
+    name = "cumulative"
+    aliases = ("ordinal",)
+    links = ("logit", "probit", "cloglog")
+    kind = "ordinal"
+
+    def _read(self, coding: Coding) -> Floats:
+        column = self._single_column()
+        self.codes, self.scores, self.categories = read_ordinal(
+            self.name, column, coding.categories
+        )
+        self.thresholds = [f"threshold[{a}|{b}]" for a, b in itertools.pairwise(self.categories)]
+        return self.scores[self.codes]
+
+    def facts(self) -> dict[str, str]:
+        return {"Categories": " < ".join(self.categories)}
+
+    def rough_thresholds(self) -> Floats:
+        return self.link.forward(np.cumsum(np.bincount(self.codes))[:-1] / len(self.codes))
+
+    def likelihood(self) -> Likelihood:
+        rows = {"logit": _logit, "probit": _probit, "cloglog": _cloglog}[self.link.name]
+        rough, anchor = self.rough_thresholds(), self.anchor
+        edges = np.concatenate([[rough[0] - 2], rough, [rough[-1] + 2]]) - rough[anchor]
+        guess = (edges[self.codes] + edges[self.codes + 1]) / 2
+        table = np.array([len(rough), anchor], float)
+        codes = self.codes.astype(float)
+        return Likelihood(rows, [codes], guess, _place_thresholds, table)
+
+    def observe(self, name: str, predictor: Any, own: Mapping[str, Any]) -> None:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        limits = own["threshold"][None, :] - predictor[:, None]
+        below, above = symbolic_log_tails(self.link, limits)
+        upper_tail = limits[:, :-1] > 0
+        whole = pt.switch(upper_tail, above[:, :-1], below[:, 1:])
+        part = pt.switch(upper_tail, above[:, 1:], below[:, :-1])
+        inner = whole + pt.log1mexp(part - whole)
+        log_chances = pt.concatenate([below[:, :1], inner, above[:, -1:]], axis=1)
+        pm.Categorical(name, logit_p=log_chances, observed=self.codes, dims="row")
+
+    def _at_most(self, given: Given, category: int) -> Floats:
+        return self.link.inverse(_thresholds(given)[..., category] - given.predictor)
+
+    def _expectation(self, given: Given, values: Floats) -> Floats:
+        """The mean of something that takes one of `values` in each category."""
+        total = np.full(given.predictor.shape, values[-1])
+        for category, step in enumerate(np.diff(values)):
+            if step:
+                total -= step * self._at_most(given, category)
+        return total
+
+    def mean(self, given: Given) -> Floats:
+        return self._expectation(given, self.scores)
+
+    def chance(self, given: Given, category: int) -> Floats:
+        """The probability of the category at this position."""
+        return self._expectation(given, np.eye(len(self.scores))[category])
+
+    def variance(self, given: Given) -> Floats:
+        centred = self.scores - self.scores.mean()
+        return self._expectation(given, centred**2) - self._expectation(given, centred) ** 2
+
+    def simulate(self, given: Given, rng: np.random.Generator) -> Floats:
+        latent = given.predictor + self.link.forward(rng.random(given.predictor.shape))
+        passed = np.zeros(latent.shape, int)
+        for threshold in np.moveaxis(_thresholds(given), -1, 0):
+            passed += latent > threshold
+        return self.scores[passed]
+
+    def _limits(self, given: Given, codes: Integers) -> tuple[Floats, Floats]:
+        edges = np.pad(_thresholds(given), ((0, 0), (0, 0), (1, 1)), constant_values=(-_FAR, _FAR))
+        rows = np.arange(edges.shape[1])
+        return edges[:, rows, codes] - given.predictor, edges[:, rows, codes + 1] - given.predictor
+
+    def log_likelihood(self, given: Given, rows: Integers) -> Floats:
+        low, high = self._limits(given, self.codes[rows])
+        below_low, above_low = log_tails(self.link, low)
+        below_high, above_high = log_tails(self.link, high)
+        whole = np.where(low > 0, above_low, below_high)
+        return whole + np.log(-np.expm1(np.where(low > 0, above_high, below_low) - whole))
+
+    def cdf(self, given: Given, values: Floats) -> Floats:
+        codes = np.searchsorted(self.scores, values, side="right")
+        return self.link.inverse(self._limits(given, codes - 1)[1])
+
+    def cdf_bounds(self, given: Given, values: Floats) -> tuple[Floats, Floats]:
+        low, high = self._limits(given, np.searchsorted(self.scores, values))
+        return self.link.inverse(low), self.link.inverse(high)
+
+    def sides(self, fixed: Floats) -> tuple[Floats, Floats]:
+        """Each row is above the threshold beneath it, and below the one over it."""
+        n_thresholds = len(self.thresholds)
+        above, below = np.flatnonzero(self.codes > 0), np.flatnonzero(self.codes < n_thresholds)
+        threshold = np.concatenate([self.codes[above] - 1, self.codes[below]])
+        # The intercept stands for the first threshold.
+        design = np.hstack([fixed[np.r_[above, below]], np.eye(n_thresholds)[threshold, 1:]])
+        return design, np.repeat([1.0, 0.0], [len(above), len(below)])

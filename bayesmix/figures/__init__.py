@@ -1,0 +1,1 @@
+"""Matplotlib figures that several parts share, drawn without pyplot."""

@@ -1,0 +1,120 @@
+"""Henderson's equations in the sampler's sparse layout, and part of their inverse."""
+
+from typing import NamedTuple
+
+from bayesmix.kernels import cholesky
+from bayesmix.kernels.compiling import entry
+from bayesmix.kernels.intrinsics import call_function
+from bayesmix.kernels.layout import Indices, Layout
+from bayesmix.kernels.rows import BLOCK
+from bayesmix.kernels.vectors import Floats, Positions
+
+
+class Pattern(NamedTuple):
+    """Where each product of two of a row's columns belongs."""
+
+    effect: Positions
+    """Shape (group columns, rows)."""
+    fixed: Floats
+    """Shape (coefficients, rows)."""
+    pair: Indices
+    pair_place: Positions
+    """For each pair of group columns, the first no later than the second, and each row."""
+    border_place: Positions
+    """Shape (coefficients, unknowns)."""
+
+
+@entry
+def add_products(pattern: Pattern, loading: Floats, weight: Floats, matrix: Floats) -> None:
+    """Add the entries of S'WS that involve an effect."""
+    for k in range(len(pattern.pair)):
+        first, second = loading[pattern.pair[k, 0]], loading[pattern.pair[k, 1]]
+        place = pattern.pair_place[k]
+        for i in range(len(weight)):
+            matrix[place[i]] += weight[i] * first[i] * second[i]
+    for j in range(len(pattern.fixed)):
+        place, x = pattern.border_place[j], pattern.fixed[j]
+        for a in range(len(loading)):
+            effect, own = pattern.effect[a], loading[a]
+            for i in range(len(weight)):
+                matrix[place[effect[i]]] += weight[i] * x[i] * own[i]
+
+
+@entry
+def apply_to_rows(
+    pattern: Pattern, inverse: Floats, loading: Floats, with_effects: Floats, with_fixed: Floats
+) -> None:
+    """For each row, add the covariances of its group columns' effects with z'u, and with x'b."""
+    for k in range(len(pattern.pair)):
+        a, b, place = pattern.pair[k, 0], pattern.pair[k, 1], pattern.pair_place[k]
+        for i in range(len(place)):
+            with_effects[a, i] += inverse[place[i]] * loading[b, i]
+            if a != b:
+                with_effects[b, i] += inverse[place[i]] * loading[a, i]
+    for j in range(len(pattern.fixed) if len(with_fixed) else 0):
+        place, x = pattern.border_place[j], pattern.fixed[j]
+        for a in range(len(loading)):
+            for i in range(len(x)):
+                with_fixed[a, i] += inverse[place[pattern.effect[a, i]]] * x[i]
+
+
+@entry
+def factorise(layout: Layout, values: Floats) -> float:
+    return cholesky.factorise(layout, values)
+
+
+@entry
+def solve(layout: Layout, values: Floats, vector: Floats) -> None:
+    cholesky.solve_lower(layout, values, vector)
+    cholesky.solve_upper(layout, values, vector)
+
+
+@entry
+def invert_sparse_run(layout: Layout, factor: Floats, inverse: Floats, corner: Floats) -> None:
+    """Takahashi's recurrence, for the entries that the factor has.
+
+    `inverse` arrives with the dense block's part filled in, and the rest zero. `corner` is
+    the part of that between the border's unknowns.
+    """
+    n_sparse, n_border = layout.n_sparse, layout.n_border
+    left, border = n_sparse + layout.n_tail, n_sparse + len(layout.row)
+    end, done = len(layout.row), len(layout.update)
+    for j in range(n_sparse - 1, -1, -1):
+        start = end
+        while start > 0 and layout.column[start - 1] == j:
+            start -= 1
+        for e in range(end - 1, start - 1, -1):
+            done -= e - start + 1
+            for other in range(start, e + 1):
+                known = inverse[layout.update[done + other - start]]
+                inverse[n_sparse + e] -= known * factor[n_sparse + other]
+                if other != e:
+                    inverse[n_sparse + other] -= known * factor[n_sparse + e]
+        for r in range(n_border):
+            here = border + r * left
+            for e in range(start, end):
+                known = inverse[here + layout.row[e]]
+                inverse[n_sparse + e] -= known * factor[here + j] * factor[j]
+                inverse[here + j] -= known * factor[n_sparse + e]
+            for s in range(n_border):
+                inverse[here + j] -= corner[r, s] * factor[border + s * left + j] * factor[j]
+        inverse[j] = factor[j] * factor[j]
+        for e in range(start, end):
+            inverse[j] -= inverse[n_sparse + e] * factor[n_sparse + e]
+        for r in range(n_border):
+            inverse[j] -= inverse[border + r * left + j] * factor[border + r * left + j] * factor[j]
+        end = start
+
+
+@entry
+def score_rows(
+    likelihood: int, predictor: Floats, response: Floats, shared: Floats, score: Floats
+) -> float:
+    """Call the row likelihood of a family with one predictor, block by block."""
+    total, stride = 0.0, len(score)
+    for i in range(0, stride, BLOCK):
+        size = min(BLOCK, stride - i)
+        total += call_function(
+            likelihood, (size, predictor[i:], response[0][i:], stride, shared, score[i:])
+        )
+    return total

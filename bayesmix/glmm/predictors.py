@@ -1,0 +1,105 @@
+"""A GLMM's predictors, with default priors scaled to the data."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from bayesmix.arrays import Floats
+from bayesmix.data.design.building import Design, build_design
+from bayesmix.data.design.identification import examine_columns
+from bayesmix.data.formula.reading import read_formula
+from bayesmix.data.table.frames import listing
+from bayesmix.errors import InputError
+from bayesmix.families.base import Auxiliary, Family
+from bayesmix.mixed import predictors
+from bayesmix.mixed.coefficients import Coefficients, Thresholds
+from bayesmix.mixed.predictors import Predictor
+from bayesmix.priors.defaults import Defaults, default_prior, half_normal
+from bayesmix.priors.laws import Prior
+from bayesmix.terms.base import TERMS, Setting
+from bayesmix.terms.levels import Stems
+
+_WIDTH = 2.5
+_INTERCEPT_WIDTH = 5.0
+_SCALE_WIDTH = 0.5
+_OF_SCALES = Defaults(
+    Prior("Flat"), _SCALE_WIDTH, partial(half_normal, _SCALE_WIDTH), 0.3, ("scale_beta", "scale_sd")
+)
+
+
+def make_predictors(
+    design: Design,
+    family: Family,
+    precisions: Mapping[str, sparse.csr_array],
+    formulas: Mapping[str, str],
+    sigma: str | None,
+    scales: Mapping[str, str],
+    centre: bool,
+) -> tuple[Predictor, dict[str, Predictor]]:
+    """The mean's predictor, and those of the family's other parameters."""
+    setting = Setting(design, replace(_defaults(design, family), centre_others=centre), Stems())
+    terms = predictors.make_terms(setting, precisions)
+
+    def anchored(title: str, text: str, base: Auxiliary | None, what: str) -> Predictor:
+        own, defaults = (
+            _read_anchored(what, text, design),
+            replace(_OF_SCALES, centre_others=centre),
+        )
+        return predictors.anchored_predictor(title, own, base, defaults, setting.stems)
+
+    others = {}
+    for own in (own for own in family.parameters if own.by_row):
+        if own.name in formulas:
+            rows = build_design(formulas[own.name], design.kept, terms=TERMS)
+            others[own.name] = predictors.formula_predictor(own, rows, setting.stems)
+        else:
+            text = sigma if own.name == "sigma" and sigma else "~ 1"
+            others[own.name] = anchored(own.name, text, own, own.name)
+    of_groups = {
+        group: anchored(f"scale({group})", text, None, f"the SD of {group}")
+        for group, text in scales.items()
+    }
+    taken = [own.name for own in family.parameters]
+    taken += [
+        x for each in (*others.values(), *of_groups.values()) for x in each.coefficients.labels
+    ]
+    fixed = (
+        Thresholds(setting, taken, family) if family.thresholds else Coefficients(setting, taken)
+    )
+    return Predictor("mean", fixed, terms, of_groups), others
+
+
+def _read_anchored(name: str, formula: str, main: Design) -> Design:
+    what, parsed = f"The formula for {name}", read_formula(formula)
+    if parsed.response is not None or parsed.offsets:
+        raise InputError(f'{what} takes no response or offset. Write it like "~ C(environment)".')
+    # With an intercept, ~ 0 + C(g) spans the same SDs.
+    design = replace(build_design(f"{formula} + 1", main.kept), formula=formula)
+    if len(design.groups) > 1 or any(term.terms != ("Intercept",) for term in design.groups):
+        raise InputError(f"{what} can have one group term, of the form (1 | stratum).")
+    if (aliased := examine_columns(design.rows.fixed).aliased[1:]).any():
+        labels = [label for label, bad in zip(design.fixed_labels[1:], aliased, strict=True) if bad]
+        raise InputError(f"{what} has constant or collinear columns: {listing(labels)}.")
+    return design
+
+
+def _defaults(design: Design, family: Family) -> Defaults:
+    offset = design.rows.offset
+    typical, scale = family.typical_predictor(offset), family.reach(offset)
+    # Without an intercept, the coefficients must also reach the response's level.
+    reach = scale if design.has_intercept else math.hypot(scale, typical)
+    sd_reach = scale if design.has_intercept or _spans_constant(design.rows.fixed) else reach
+    level = float(offset.mean()) if family.thresholds else typical
+    intercept = default_prior("Normal", _INTERCEPT_WIDTH * scale, level)
+    sd = partial(half_normal, _WIDTH * sd_reach)
+    return Defaults(intercept, _WIDTH * reach, sd, 0.5 * family.scale)
+
+
+def _spans_constant(fixed: Floats) -> bool:
+    """Whether these columns can stand in for an intercept, as a factor's levels do."""
+    ones = np.ones(len(fixed))
+    return bool(np.allclose(fixed @ np.linalg.lstsq(fixed, ones, rcond=None)[0], ones))

@@ -1,1 +1,0 @@
-"""Kernels behind the Potts distribution and its step method."""

@@ -1,0 +1,80 @@
+"""One parameter's formula: its fixed columns, its offset and its terms."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from bayesmix.data.design.building import Design
+from bayesmix.data.design.identification import examine_columns
+from bayesmix.families.base import Auxiliary
+from bayesmix.mixed.coefficients import Anchored, Coefficients
+from bayesmix.priors.blocks import Component
+from bayesmix.priors.defaults import Defaults, default_prior, half_normal
+from bayesmix.terms.base import TERMS, Setting, Term
+from bayesmix.terms.groups import GroupEffects
+from bayesmix.terms.levels import Stems
+from bayesmix.terms.related import RelatedEffects
+from bayesmix.transforms import LINKS
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """A linear predictor of the mean, of another parameter, or of the log of a term's SDs."""
+
+    title: str
+    coefficients: Coefficients
+    terms: Sequence[Term]
+    scales: Mapping[str, "Predictor"] = field(default_factory=dict)
+    """From a grouping factor to the predictor of the log of a factor on its effects."""
+
+    @property
+    def design(self) -> Design:
+        return self.coefficients.design
+
+    @cached_property
+    def aliased(self) -> np.ndarray:
+        return examine_columns(self.design.rows.fixed).aliased
+
+    def components(self) -> Iterator[Component]:
+        yield self.coefficients
+        yield from self.terms
+
+    def centred(self, terms: bool = True) -> "Predictor":
+        """In centred columns, whatever the priors are on."""
+        own = [
+            t.centred() if terms and isinstance(t, GroupEffects) else copy(t) for t in self.terms
+        ]
+        scales = {group: scale.centred() for group, scale in self.scales.items()}
+        return replace(self, coefficients=self.coefficients.centred(), terms=own, scales=scales)
+
+
+def make_terms(setting: Setting, precisions: Mapping[str, sparse.csr_array] = {}) -> list[Term]:
+    """The design's group terms, with any known precisions, and then those written as calls."""
+    terms: list[Term] = [
+        RelatedEffects(number, setting, precisions[term.group])
+        if term.group in precisions
+        else GroupEffects(number, setting)
+        for number, term in enumerate(setting.design.groups)
+    ]
+    return terms + [TERMS[x.bare_function](x, setting) for x in setting.design.calls]
+
+
+def anchored_predictor(
+    title: str, design: Design, base: Auxiliary | None, defaults: Defaults, stems: Stems
+) -> Predictor:
+    """A predictor that is reported as changes from a base value."""
+    setting = Setting(design, defaults, stems, title, stems(title))
+    return Predictor(title, Anchored(setting, base), make_terms(setting))
+
+
+def formula_predictor(parameter: Auxiliary, design: Design, stems: Stems) -> Predictor:
+    """A family's parameter that has a formula of its own."""
+    typical = float(LINKS[parameter.link].forward(np.array(parameter.start)))
+    classes = f"{parameter.name}_beta", "sd"
+    intercept, sd = default_prior("Normal", 2.5, typical), partial(half_normal, 1.0)
+    setting = Setting(design, Defaults(intercept, 1.0, sd, 0.3, classes), stems, parameter.name)
+    return Predictor(parameter.name, Coefficients(setting), make_terms(setting))

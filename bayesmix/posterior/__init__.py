@@ -1,0 +1,1 @@
+"""Draws and what follows from them, for any model."""

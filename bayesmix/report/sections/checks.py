@@ -1,0 +1,103 @@
+"""Data simulated from the model, beside the real data."""
+
+from collections.abc import Iterator, Sequence
+
+from markupsafe import Markup
+
+from bayesmix.checks import discrepancies
+from bayesmix.checks.discrepancies import ALARM, BORDERLINE, Check
+from bayesmix.checks.replicates import Simulator
+from bayesmix.report import predictive_figures
+from bayesmix.report.elements import gallery, row, table, tag, text
+from bayesmix.report.section import Answer, Report, Section
+
+_MOST_FACTORS = 4
+_MOST_CHECKED_LEVELS = 24
+_QUESTION = "Does the model reproduce the data?"
+
+
+class PredictiveChecks(Section):
+    anchor, title, position = "checks", "Predictive checks", 50
+
+    def applies(self, report: Report) -> bool:
+        if report.obstacle:
+            report.answers["adequacy"] = _QUESTION, _not_checked(report.obstacle)
+        return not report.obstacle
+
+    def content(self, report: Report) -> Iterator[Markup]:
+        observed, scope = report.observed, report.scope
+        simulator = Simulator(report.model, report.draws, report.rng)
+        replicates = simulator.replicate(report.rows, report.progress)
+        checks = discrepancies.run_checks(observed.kind, replicates)
+        answer = _judge(checks, observed.kind, report.answers["trust"][1])
+        report.answers["adequacy"] = _QUESTION, answer
+        pictures = predictive_figures.response_pictures(observed, replicates)
+        count = len(replicates.simulated)
+        notes = [
+            f"The model simulated {scope} {count:,} times, each time from a different posterior "
+            "draw, for the same groups."
+            if observed.events is None
+            else f"Under each of {count:,} posterior draws, the residuals of {scope} are compared "
+            "with those that the model would produce. A censored row's residual is drawn from "
+            "beyond its time, so heavy censoring weakens these checks."
+        ]
+        del replicates
+        # The mean of censored times cannot be set beside that of simulated ones.
+        factors = observed.groups if observed.events is None else {}
+        for name, factor in list(factors.items())[:_MOST_FACTORS]:
+            means = simulator.group_means(factor, _MOST_CHECKED_LEVELS)
+            pictures.append(predictive_figures.by_group(observed, name, means))
+        if len(factors) > _MOST_FACTORS:
+            notes.append(f"The first {_MOST_FACTORS} grouping factors are shown.")
+        untested = ", nor test the distribution of the group effects" * bool(
+            report.model.effect_variables
+        )
+        if observed.kind == "survival":
+            untested = ", nor test that censoring is unrelated to prognosis"
+        yield text(*notes)
+        yield table(("Check", "Result", "Data", "Model, 95%", "Tail prob."), map(_row, checks))
+        yield text(
+            "The tail probability is the share of simulations at least as extreme as the data; a "
+            f"check fails at {ALARM} or less, and is borderline up to {BORDERLINE}. With many rows "
+            "even a harmless misfit fails, so look at its size. Passing does not prove the model "
+            f"right{untested}.",
+            class_="aside",
+        )
+        yield gallery(pictures)
+
+
+def _row(check: Check) -> Markup:
+    tone, word = ("unknown", "borderline") if check.borderline else ("good", "passes")
+    tone, word = ("bad", "fails") if check.finding else (tone, word)
+    data, lower, upper = map(_three_figures, (check.observed, check.lower, check.upper))
+    badge = tag("span", word, class_=f"badge {tone}")
+    return row(check.name, badge, data, f"{lower} to {upper}", f"{check.tail_probability:.3f}")
+
+
+def _three_figures(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:z.{2 + (abs(value) < 1)}f}"
+
+
+def _judge(checks: Sequence[Check], kind: str, draws: Answer) -> Answer:
+    """Say whether simulations from the model resemble the data."""
+    failed = [check for check in checks if check.finding]
+    provisional = ["This is provisional until sampling converges."] * (draws.status == "bad")
+    if failed:
+        findings = [check.finding for check in failed if check.finding]
+        headline = f"No. It fails {len(failed)} of {len(checks)} checks."
+        return Answer("bad", headline, findings + provisional)
+    if not checks:
+        return _not_checked("No check can be computed for these data.")
+    reasons = ["Data simulated from the model resemble the real data."]
+    if borderline := [check.name.lower() for check in checks if check.borderline]:
+        reasons = [f"No check fails, but look at what is borderline: {', '.join(borderline)}."]
+    if kind == "binary":
+        reasons.append("A binary response can reveal only gross misfit.")
+    if provisional:
+        return Answer("unknown", "No misfit found so far.", reasons + provisional)
+    headline = "Broadly, yes." if borderline else "Yes, in every respect checked."
+    return Answer("good", headline, reasons)
+
+
+def _not_checked(reason: str) -> Answer:
+    return Answer("unknown", "Not checked.", [reason])

@@ -1,0 +1,1 @@
+"""Running any sampler: options, threads, tasks, checkpoints and progress."""
