@@ -21,7 +21,10 @@ app = typer.Typer(
 SavedFit = Annotated[Path, Argument(metavar="FIT", help="A fit.nc, or the folder that holds it.")]
 Folder = Annotated[Path, Option(help="Folder for summary.csv, fit.nc and report.html.")]
 Seed = Annotated[int | None, Option(min=0, help="Makes the result repeatable.")]
-Draws = Annotated[int | None, Option(min=1, help="Draws kept from each chain (1000).")]
+Draws = Annotated[
+    int | None,
+    Option(min=1, help="Draws kept from each chain. By default 1000, spaced until converged."),
+]
 Tune = Annotated[int | None, Option(min=0, help="Warm-up iterations of each chain.")]
 Chains = Annotated[int | None, Option(min=1, help="Number of chains (4).")]
 Cores = Annotated[int | None, Option(min=1, help="Chains run at once.")]
@@ -177,6 +180,20 @@ def report(
 
     with commands.plain_messages():
         commands.write_report(saved, out, seed, progress=not quiet)
+
+
+@app.command("compile")
+def compile_kernels(
+    kinds: Annotated[
+        list[str] | None,
+        Argument(metavar="[KIND]...", help="glmm, primm, coxpotts or nlmm; all by default."),
+    ] = None,
+) -> None:
+    """Compile the samplers now, so that no first fit waits."""
+    from bayesmix import commands
+
+    with commands.plain_messages():
+        commands.compile_kernels(kinds or [])
 
 
 def _given(**options: Any) -> dict[str, Any]:

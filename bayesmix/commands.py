@@ -154,6 +154,20 @@ def write_report(saved: Path, out: Path | None, seed: int | None, progress: bool
         _tell(f"Wrote {path}")
 
 
+def compile_kernels(kinds: Sequence[str]) -> None:
+    from bayesmix import precompiling
+    from bayesmix.kernels.caching import cache_folder
+
+    if unknown := [kind for kind in kinds if kind not in precompiling.KINDS]:
+        raise InputError(f"There is no kind {unknown[0]!r}. Choose from {', '.join(KINDS)}.")
+    if (folder := cache_folder("bayesmix.kernels.cycle")) is None:
+        raise InputError("No cache folder is writable. Name one in NUMBA_CACHE_DIR.")
+    for kind in kinds or precompiling.KINDS:
+        precompiling.precompile(kind)
+        _tell(f"{kind} is ready.")
+    _tell(f"The compiled code is in {Path(folder).parent}")
+
+
 def _fit_file(saved: Path) -> Path:
     return saved / FIT if saved.is_dir() else saved
 

@@ -79,7 +79,7 @@ class _Mixed(_Estimator, ABC):
     link: str | None
     priors: Mapping[str, str] | None
     method: str | None
-    draws: int
+    draws: int | None
     chains: int
     options: Mapping[str, Any] | None
 
@@ -127,6 +127,7 @@ class MixedRegressor(RegressorMixin, _Mixed):  # type: ignore[misc]
     method : str, optional
         A method of `estimate`, such as "laplace", in place of the posterior.
     draws, chains : int
+        As in `fit`.
     options : dict, optional
         Further arguments of `GLMM`.
     random_state : int, optional
@@ -145,7 +146,7 @@ class MixedRegressor(RegressorMixin, _Mixed):  # type: ignore[misc]
         link: str | None = None,
         priors: Mapping[str, str] | None = None,
         method: str | None = None,
-        draws: int = 1000,
+        draws: int | None = None,
         chains: int = 4,
         options: Mapping[str, Any] | None = None,
         random_state: Any = None,
@@ -173,7 +174,7 @@ class MixedClassifier(ClassifierMixin, _Mixed):  # type: ignore[misc]
         link: str | None = None,
         priors: Mapping[str, str] | None = None,
         method: str | None = None,
-        draws: int = 1000,
+        draws: int | None = None,
         chains: int = 4,
         options: Mapping[str, Any] | None = None,
         random_state: Any = None,
@@ -219,6 +220,7 @@ class CoxPottsSurvival(_Estimator):
     intervals, colours, temperature, neighbours, priors
         As in `CoxPotts`.
     draws, chains : int
+        As in `fit`.
     options : dict, optional
         Further arguments of `CoxPotts`.
     random_state : int, optional
@@ -237,7 +239,7 @@ class CoxPottsSurvival(_Estimator):
         temperature: float | None = None,
         neighbours: int | None = None,
         priors: Mapping[str, str] | None = None,
-        draws: int = 1000,
+        draws: int | None = None,
         chains: int = 4,
         options: Mapping[str, Any] | None = None,
         random_state: Any = None,

@@ -1,12 +1,19 @@
-"""Simulation-based calibration of every compiled sampler, and of two broken on purpose.
+"""Simulation-based calibration of every compiled sampler, and of three broken on purpose.
 
 The designs are small, so that the posteriors are far from normal. All data are synthetic.
 """
 
+import json
+import os
+import shutil
+import subprocess
+import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -14,6 +21,7 @@ import pandas as pd
 import xarray as xr
 
 import bayesmix as bmx
+from benchmarks.hard_models import maximal
 from benchmarks.parts import Rows, run_parts
 from benchmarks.processes import CORES, ROOT
 
@@ -50,6 +58,13 @@ def _nlmm(formula: str, priors: dict[str, str], **options: Any) -> bmx.NLMM:
     return bmx.NLMM(formula, _design(), "g", parameters, priors=priors, **options)
 
 
+def _maximal(binary: bool) -> bmx.GLMM:
+    """Its factors move in turn, and each one's six parameters glide."""
+    data, formula = maximal(binary, 14, 13), "y ~ a + (a + b | subject) + (a + b | item)"
+    priors = _LINEAR | ({} if binary else {"sigma": "Gamma(4, 4)"})
+    return bmx.GLMM(formula, data, "bernoulli" if binary else "gaussian", priors=priors)
+
+
 _NARROW = {"level": "Normal(0, 0.7)", "shape": "Normal(0, 0.3)", "beta": "Normal(0, 0.5)"}
 
 CASES: dict[str, Callable[[], Any]] = {
@@ -61,6 +76,11 @@ CASES: dict[str, Callable[[], Any]] = {
         _glmm, "count ~ x + (1 | g) + (1 | h)", "negative_binomial", {"shape": "Gamma(4, 1)"}
     ),
     "GLMM, modelled SDs": partial(_glmm, "y ~ x + (1 | g)", "gaussian", {}, sigma="~ x"),
+    "GLMM, factors in turn, Gaussian": partial(_maximal, False),
+    "GLMM, factors in turn, binary": partial(_maximal, True),
+    "GLMM, bounded slope": partial(
+        _glmm, "event ~ x + (1 | g)", "bernoulli", {"x": "HalfNormal(1)"}
+    ),
     "PRIMM": _primm,
     "Cox–Potts, colours": partial(
         _survival, colours=2, temperature=1.0, priors=_NARROW | {"tau[level]": "HalfNormal(0.7)"}
@@ -105,7 +125,10 @@ def _row(name: str, model: Any, simulations: int, **options: Any) -> Rows:
 
 
 def _correct(name: str, simulations: int = 500) -> Rows:
-    return _row(name, CASES[name](), simulations, draws=2000, chains=1)
+    # The crossed cases cost most, and their draws are nearly independent.
+    return _row(
+        name, CASES[name](), simulations, draws=500 if "in turn" in name else 2000, chains=1
+    )
 
 
 def _broken(fault: str, simulations: int = 500) -> Rows:
@@ -113,8 +136,24 @@ def _broken(fault: str, simulations: int = 500) -> Rows:
     return _row(f"Broken, {fault}", model, simulations, sample=BrokenSampler(fault))
 
 
+def _untested(name: str) -> Rows:
+    """Calibrate a copy of the package in which the parameters' moves are always accepted."""
+    with TemporaryDirectory() as folder:
+        for package in ("bayesmix", "benchmarks"):
+            shutil.copytree(ROOT / package, Path(folder, package))
+        moves = Path(folder, "bayesmix", "kernels", "moves.py")
+        test, source = "work.point.remainder[0] + correction)", moves.read_text("utf-8")
+        assert source.count(test) == 1
+        moves.write_text(source.replace(test, f"{test} > 0"), "utf-8")
+        command = [sys.executable, "-m", "benchmarks.calibration", "--parts", name]
+        subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": folder}, check=True)
+        found = json.loads(Path(folder, "output/benchmarks/calibration.json").read_text("utf-8"))
+    return [[f"{name}, without the acceptance test", found["results"][0][1]]]
+
+
 PARTS: dict[str, Callable[[], Rows]] = {name: partial(_correct, name) for name in CASES}
 PARTS |= {fault: partial(_broken, fault) for fault in ("jacobian", "prior only")}
+PARTS["no acceptance test"] = partial(_untested, "GLMM, factors in turn, binary")
 
 if __name__ == "__main__":
     run_parts("calibration", __doc__, PARTS)

@@ -1,4 +1,4 @@
-"""Runs one job (see `peers.py`) with bayesmix or Bambi."""
+"""Runs one job (see `peers.py`) with bayesmix, Bambi, or a PyMC model written by hand."""
 
 import json
 import re
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from benchmarks.by_hand import crossings, run_pymc
 from benchmarks.scoring import coefficient_labels
 
 Job = Mapping[str, Any]
@@ -26,7 +27,7 @@ def run_bayesmix(job: Job, data: pd.DataFrame, seed: int, **lengths: int) -> Run
     started = perf_counter()
     model = bmx.GLMM(job["formula"], data, family=job["family"], priors=job["priors"])
     fit = model.fit(
-        draws=lengths.get("draws", 1000),
+        draws=lengths.get("draws"),
         tune=lengths.get("tune"),
         chains=job["chains"],
         cores=job["cores"],
@@ -88,7 +89,7 @@ def run_bambi(job: Job, data: pd.DataFrame, seed: int, **lengths: int) -> Run:
     coefficients = [element for name in common for element in elements(name)]
     draws = dict(zip(coefficient_labels(job["posterior"]), coefficients, strict=True))
     for label in job["posterior"]:
-        if match := re.fullmatch(r"sd\((\w+).*\|(\w+)\)", label):
+        if match := re.fullmatch(r"sd\(([\w:]+).*\|(\w+)\)", label):
             term = "1" if match[1] == "Intercept" else match[1]
             draws[label] = elements(f"{term}|{match[2]}_sigma")[0]
         elif label == "sigma":
@@ -99,17 +100,16 @@ def run_bambi(job: Job, data: pd.DataFrame, seed: int, **lengths: int) -> Run:
 
 def _common_terms(right_side: str) -> list[str]:
     """Bambi's names for the fixed terms of the reference formulas."""
-    terms = []
+    terms: list[str] = []
     for term in (text.strip() for text in right_side.split("+") if "|" not in text):
-        factors = term.split(" * ")
-        terms += [*factors, ":".join(factors)] if len(factors) > 1 else [term]
+        terms += map(":".join, crossings(term.split(" * ")))
     return terms
 
 
 def main(folder: Path) -> None:
     job = json.loads((folder / "job.json").read_text(encoding="utf-8"))
     data = pd.read_csv(folder / "data.csv")
-    run = {"bayesmix": run_bayesmix, "bambi": run_bambi}[job["peer"]]
+    run = {"bayesmix": run_bayesmix, "bambi": run_bambi, "pymc": run_pymc}[job["peer"]]
     # Untimed: this pays for imports and fills the compilers' caches.
     run(job, data, 0, draws=50, tune=50)
     for seed in job["seeds"]:

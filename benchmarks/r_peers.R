@@ -53,7 +53,12 @@ fit_model <- function(seed, iterations = 2000) {
 }
 
 # Untimed: this loads the code that the package leaves until first use.
-invisible(suppressWarnings(fit_model(1, iterations = 20)))
+if (job$peer == "lme4") {
+  invisible(lmer(Reaction ~ (1 | Subject), sleepstudy))
+  invisible(glmer(incidence ~ (1 | herd), cbpp, poisson))
+} else {
+  invisible(suppressWarnings(fit_model(1, iterations = 20)))
+}
 
 for (seed in job$seeds) {
   invisible(gc())

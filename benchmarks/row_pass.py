@@ -10,11 +10,12 @@ import pandas as pd
 import bayesmix as bmx
 from bayesmix.arrays import Floats
 from bayesmix.engine.chain import Chain
+from bayesmix.engine.scattering import scatter
 from bayesmix.engine.start import laplace_approximation
 from bayesmix.engine.target import Target
 from bayesmix.kernels.compiling import entry
 from bayesmix.kernels.intrinsics import call_function
-from bayesmix.kernels.rows import BLOCK, RowData, StandIn, row_remainder
+from bayesmix.kernels.rows import BLOCK, Moving, RowData, StandIn, row_remainder
 from bayesmix.mixed.compiled import Compiled
 from benchmarks.processes import ROOT, write_results
 from benchmarks.tables import markdown_table, number
@@ -26,6 +27,7 @@ CASES = [
     ("poisson", "log"),
     ("negative_binomial", "log"),
     ("cumulative", "logit"),
+    ("cumulative", "probit"),
 ]
 
 
@@ -37,9 +39,9 @@ def _likelihood(rows: RowData, predictor: Floats, shared: Floats, score: Floats)
 
 
 @entry
-def _whole(rows: RowData, stand_in: StandIn, unknowns: Floats, shared: Floats) -> None:
+def _whole(rows: RowData, stand_in: StandIn, unknowns: Floats, moving: Moving) -> None:
     every, gradient = np.array([[0], [ROWS]]), np.zeros_like(unknowns)
-    row_remainder(rows, stand_in, every, unknowns, shared, gradient, np.empty((2, BLOCK)))
+    row_remainder(rows, moving, stand_in, every, unknowns, gradient, np.empty((2, BLOCK)))
 
 
 def _nanoseconds(work: Callable[[], object]) -> float:
@@ -53,14 +55,15 @@ def measure(family: str, link: str) -> dict[str, float]:
     y = rng.integers(2 if family == "bernoulli" else 4, size=ROWS)
     data = pd.DataFrame({"y": y, "x": rng.normal(size=ROWS), "g": np.arange(ROWS) // 20})
     target = Target(Compiled(bmx.GLMM("y ~ x + (1 | g)", data, family, link)._parts).latent)
-    chain = Chain(target, laplace_approximation(target), rng)
-    chain.scatter()
-    rows, unknowns, shared = target.problem.rows, chain.point.unknowns, chain.frame.shared
-    predictor, out = chain.predictor()[0], np.empty(ROWS)
+    start = laplace_approximation(target)
+    scatter([chain := Chain(target, start.guides, rng)], start)
+    (part,), out = chain.parts, np.empty(ROWS)
+    rows, unknowns, moving = part.block.problem.rows, chain.unknowns, part.frame.moving
+    predictor = part.predictor()[0]
     return {
         "exp": _nanoseconds(partial(np.exp, predictor, out=out)),
-        "likelihood": _nanoseconds(partial(_likelihood, rows, predictor, shared, out)),
-        "whole": _nanoseconds(partial(_whole, rows, chain.guide.rows, unknowns, shared)),
+        "likelihood": _nanoseconds(partial(_likelihood, rows, predictor, moving.shared, out)),
+        "whole": _nanoseconds(partial(_whole, rows, part.guide.rows, unknowns, moving)),
     }
 
 

@@ -1,15 +1,14 @@
-"""Time and memory on large data: tenfold growth, InstEval, and a million rows."""
+"""Time and memory on large data: tenfold growth, and a million rows, nested or crossed."""
 
 import argparse
 import json
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
-from bayesmix.datasets.catalogue import load_dataset
-from benchmarks.peers import PEERS
 from benchmarks.processes import ROOT, run_process, use_two_cores, write_results
-from benchmarks.scaling_cases import INSTEVAL
 from benchmarks.tables import markdown_table, number, verdict
 
 Row = list[str]
@@ -61,20 +60,17 @@ def tenfold(session: Session) -> list[Row]:
     return rows
 
 
-def insteval(session: Session) -> list[Row]:
-    ours = session.measure("insteval")["fit_seconds"]
-    folder = session.out / "runs" / "lme4-insteval"
-    model, data = {"formula": INSTEVAL, "family": "gaussian"}, load_dataset("lme4::InstEval")
-    lme4 = PEERS["lme4"]
-    problem = (
-        lme4.run(model, data, [1], folder, session.time_limit) if lme4.installed() else "missing"
-    )
-    if problem:
-        raise NotMeasuredError(f"bayesmix took {number(ours)} s; lme4 {problem}")
-    theirs = json.loads((folder / "1.json").read_text(encoding="utf-8"))["whole_seconds"]
-    session.figures["lmer-insteval"] = {"fit_seconds": theirs}
-    name = f"InstEval to ESS 400 ({number(ours)} s) against lmer ({number(theirs)} s)"
-    return [at_most(name, ours / theirs, 10, 2, "×")]
+def crossed(session: Session, family: str) -> list[Row]:
+    """Levels grow with the rows, to 20,000 users and 5,000 items."""
+    small, large = (session.measure("crossed", str(n), family) for n in (100_000, 1_000_000))
+    name = f"1,000,000 crossed {family} rows ({number(large['fit_seconds'])} s)"
+    if large["problems"] or small["problems"]:
+        raise NotMeasuredError(f"{name} did not converge")
+    ratio = large["fit_seconds"] / small["fit_seconds"]
+    return [
+        at_most(f"Time of {name} against 100,000", ratio, 13, 10, "×"),
+        at_most("Their peak memory", large["peak_bytes"] / 1e9, 4, 2, " GB"),
+    ]
 
 
 def million(session: Session) -> list[Row]:
@@ -86,7 +82,8 @@ def million(session: Session) -> list[Row]:
     return [at_most(name, figures["peak_bytes"] / 1e9, 4, 2, " GB")]
 
 
-CASES = {"tenfold": tenfold, "insteval": insteval, "million": million}
+CASES: dict[str, Callable[[Session], list[Row]]] = {"tenfold": tenfold, "million": million}
+CASES |= {f"crossed-{x}": partial(crossed, family=x) for x in ("gaussian", "bernoulli")}
 
 
 def main() -> None:

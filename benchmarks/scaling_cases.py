@@ -12,10 +12,9 @@ import pandas as pd
 from scipy.special import expit
 
 import bayesmix as bmx
-from bayesmix.datasets.catalogue import load_dataset
+from benchmarks.hard_models import CROSSED, crossed
 from benchmarks.processes import CHAINS, CORES
 
-INSTEVAL = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
 _ROWS_PER_GROUP = 20
 
 
@@ -54,22 +53,23 @@ def synthetic(rows: int, report: bool) -> dict[str, float]:
     }
 
 
-def insteval() -> dict[str, float]:
-    """The first fit, among ever longer ones, whose least bulk ESS reaches 400."""
-    data = load_dataset("lme4::InstEval")
-    bmx.GLMM(INSTEVAL, data.head(300)).fit(draws=50, tune=50, seed=0, progress=False)
-    for draws in (250, 500, 1000, 2000, 4000):
-        started = perf_counter()
-        fit = bmx.GLMM(INSTEVAL, data).fit(
-            draws=draws, chains=CHAINS, cores=CORES, seed=1, progress=False
-        )
-        seconds = perf_counter() - started
-        if (ess := float(fit.summary()["ess_bulk"].min())) >= 400:
-            return {"fit_seconds": seconds, "draws": draws, "ess": ess}
-    raise SystemExit(f"ESS was only {ess:.0f} after {draws} draws a chain.")
+def crossed_fit(rows: int, family: str) -> dict[str, float]:
+    bmx.GLMM(CROSSED, crossed(2000, family == "bernoulli"), family).fit(5, 5, progress=False)
+    data, started = crossed(rows, family == "bernoulli"), perf_counter()
+    fit = bmx.GLMM(CROSSED, data, family).fit(chains=CHAINS, cores=CORES, seed=1, progress=False)
+    return {
+        "fit_seconds": perf_counter() - started,
+        "peak_bytes": peak_bytes(),
+        "ess": float(fit.summary()["ess_bulk"].min()),
+        "problems": len(fit.diagnostics.problems()),
+    }
 
 
 if __name__ == "__main__":
-    path, case, *size = sys.argv[1:]
-    figures = insteval() if case == "insteval" else synthetic(int(size[0]), case == "report")
+    path, case, size, *rest = sys.argv[1:]
+    figures = (
+        crossed_fit(int(size), *rest)
+        if case == "crossed"
+        else synthetic(int(size), case == "report")
+    )
     Path(path).write_text(json.dumps(figures), encoding="utf-8")

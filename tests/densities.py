@@ -7,18 +7,18 @@ def assert_kernel_density_is_pymc(pymc_model):
     """The change of variables is differentiated numerically, and so checked as well."""
     transition = pymc_model.bayesmix_structure.transition()
     chain, rng = transition._chain, np.random.default_rng(2)
-    chain.guide.margins[2] = 0.3 * chain.guide.margins[1]
+    (part,) = chain.parts
+    part.guide.margins[2] = 0.3 * part.guide.margins[1]
     logp = pymc_model.compile_logp(mode="FAST_COMPILE")
 
     def point_at(position):
-        chain.set_position(position)
-        chain.advance(0)
+        part.place(position)
         return {name: value.copy() for name, value in transition.current_point().items()}
 
     def flat(position):
         return np.concatenate([np.ravel(value) for value in point_at(position).values()])
 
-    gaps, size = [], len(chain.point.position)
+    gaps, size = [], len(part.point.position)
     for position in rng.normal(size=(3, size)):
         jacobian = [
             8 * (flat(position + h) - flat(position - h))
@@ -26,5 +26,5 @@ def assert_kernel_density_is_pymc(pymc_model):
             for h in 2e-3 * np.eye(size)
         ]
         theirs = logp(point_at(position)) + np.linalg.slogdet(jacobian)[1]
-        gaps.append(chain.log_density() - theirs)
+        gaps.append(part.place(position) - theirs)
     assert np.ptp(gaps) < 1e-8

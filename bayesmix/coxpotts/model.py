@@ -35,7 +35,7 @@ from bayesmix.posterior.protocol import (
 )
 from bayesmix.results.fitting import Checkpoint, fit_model
 from bayesmix.results.model import BaseModel
-from bayesmix.running.options import SamplingOptions
+from bayesmix.running.options import DRAWS, SamplingOptions
 from bayesmix.running.sampled import Sampled
 
 _MOST_STORED_LABELS = 100_000_000
@@ -183,7 +183,7 @@ class CoxPotts(BaseModel[CoxPottsFit]):
 
     def fit(  # type: ignore[override]
         self,
-        draws: int = 1000,
+        draws: int | None = None,
         tune: int | None = None,
         chains: int = 4,
         cores: int | None = None,
@@ -203,13 +203,12 @@ class CoxPotts(BaseModel[CoxPottsFit]):
         With bonds, `sampler` is "local", which is exact and the default, or "published",
         which is approximate.
         """
-        options = SamplingOptions(
-            draws, tune, chains, cores, sampler, progress, checkpoint_every=checkpoint_every
-        )
+        sizes = DRAWS if draws is None else draws, tune, chains, cores
+        options = SamplingOptions(*sizes, sampler, progress, checkpoint_every=checkpoint_every)
         if thin_effects is None:
             thin_effects = self._least_thinning(options)
         options = replace(options, thin_effects=thin_effects)
-        return cast(CoxPottsFit, fit_model(self, options, seed, checkpoint))
+        return cast(CoxPottsFit, fit_model(self, options, seed, checkpoint, draws is None))
 
     def _least_thinning(self, options: SamplingOptions) -> int:
         labels = int(options.chains) * int(options.draws) * len(self._study.order)

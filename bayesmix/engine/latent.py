@@ -73,6 +73,17 @@ class Likelihood:
     """The size of a large change in that predictor."""
     positive: bool = False
     """Whether the likelihood is zero unless that predictor is positive in every row."""
+    concave: bool = False
+    """Whether its logarithm is concave in the predictors, so that they have one mode."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pinned:
+    """A column whose coefficient is among the parameters, which can have bounds."""
+
+    values: Floats
+    predictor: int
+    parameter: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,28 +106,40 @@ class LatentModel:
     """Prior j is on row j of the arguments, times the coefficients and then the parameters, and
     mapped to row j of the ranges by `constrain`."""
     bounds: Floats
-    """Shape (parameters, 2). An upper bound needs a lower one."""
+    """Shape (parameters, 2)."""
     start: Floats
     """Rough values of the parameters."""
     first_dispersion: int
+    pinned: Sequence[Pinned] = ()
 
-    @property
-    def scale_models(self) -> list[ScaleModel]:
-        return list(dict.fromkeys(term.scale for term in self.terms if term.scale))
+    def split_effects(self, effects: np.ndarray) -> list[np.ndarray]:
+        """Views, shaped (..., level, effect of a level), of each term's part of the last axis."""
+        parts, done = [], 0
+        for term in self.terms:
+            part = effects[..., done : done + term.n_levels * term.size]
+            parts.append(part.reshape(*effects.shape[:-1], term.n_levels, term.size))
+            done += term.n_levels * term.size
+        return parts
 
 
 def unconstrain(parameters: Floats, bounds: Floats) -> Floats:
-    """Map parameters to the real line: by a logarithm, or a logit between two bounds."""
-    lower, upper = bounds.T
-    bounded = lower > -math.inf
-    room = np.where(upper == math.inf, 1.0, upper - parameters)
-    return np.where(bounded, np.log(np.where(bounded, parameters - lower, 1) / room), parameters)
+    """Map parameters to the real line as PyMC does: by a logarithm, or a logit between bounds."""
+    (lower, upper), (below, above) = bounds.T, np.isfinite(bounds).T
+    rise, room = (
+        np.log(np.where(x, y, 1.0))
+        for x, y in ((below, parameters - lower), (above, upper - parameters))
+    )
+    return np.where(below, rise - room, np.where(above, room, parameters))
 
 
 def constrain(free: Floats, bounds: Floats) -> Floats:
     """Undo `unconstrain`."""
-    lower, upper = bounds.T
-    open_ended = upper == math.inf
-    between = np.where(open_ended, 0.0, upper - lower) * special.expit(free)
-    above = np.where(open_ended, np.exp(np.where(lower > -math.inf, free, 0.0)), between)
-    return np.where(lower > -math.inf, lower + above, free)
+    values = np.array(free, float)
+    for j, (lower, upper) in enumerate(bounds.tolist()):
+        if lower > -math.inf and upper < math.inf:
+            values[..., j] = lower + (upper - lower) * special.expit(values[..., j])
+        elif lower > -math.inf:
+            values[..., j] = lower + np.exp(values[..., j])
+        elif upper < math.inf:
+            values[..., j] = upper - np.exp(values[..., j])
+    return values

@@ -79,7 +79,7 @@ def prior_table(model: LatentModel, basis: Floats, origin: Floats) -> tuple[Prio
     linked = model.prior_ranges[:, 0] > -math.inf
     for prior, row, ends in zip(model.priors, on_coefficients, model.prior_ranges, strict=True):
         if row.any() and prior.support != tuple(ends):
-            raise UnsupportedError(f"a coefficient has the bounded prior {prior}")
+            raise UnsupportedError(f"its thresholds have the bounded prior {prior}")
     table = np.array([kernel_law(prior) for prior in model.priors])
     kind, location, scale = table[:, 0].astype(np.int64), table[:, 1], table[:, 2]
     constant, rotated = on_coefficients @ origin, on_coefficients @ basis
@@ -88,12 +88,18 @@ def prior_table(model: LatentModel, basis: Floats, origin: Floats) -> tuple[Prio
     location = np.where(linked, constant, location)
     weight /= np.where(linked | (scale == 0), 1.0, scale) ** 2
     weighted = rotated.T * weight
+    alone = (np.count_nonzero(model.prior_arguments, axis=1) == 1) & (on_parameters == 1).any(1)
+    alone &= ~linked
+    own = np.array([kernel_law(Prior("Flat"))] * len(model.start)).reshape(-1, 4)
+    own[np.nonzero(on_parameters[alone])[1]] = table[alone]
     priors = PriorTable(
-        kind=kind,
-        arguments=np.column_stack([table[:, 1:], constant]),
-        range=np.array(model.prior_ranges, float, order="C"),
-        on_coefficients=np.ascontiguousarray(rotated),
-        on_parameters=np.ascontiguousarray(on_parameters),
+        own_kind=own[:, 0].astype(np.int64),
+        own_arguments=np.ascontiguousarray(own[:, 1:]),
+        kind=kind[~alone],
+        arguments=np.ascontiguousarray(np.column_stack([table[:, 1:], constant])[~alone]),
+        range=np.array(model.prior_ranges[~alone], float, order="C"),
+        on_coefficients=np.ascontiguousarray(rotated[~alone]),
+        on_parameters=np.ascontiguousarray(on_parameters[~alone]),
         bounds=np.array(model.bounds, float, order="C"),
         stand_in=weighted @ rotated,
     )

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,15 +10,20 @@ import xarray as xr
 
 from bayesmix.arrays import Floats
 from bayesmix.engine import tuning
-from bayesmix.engine.chain import N_STATISTICS, Chain
+from bayesmix.engine.chain import Chain
+from bayesmix.engine.latent import LatentModel
+from bayesmix.engine.scattering import scatter
+from bayesmix.engine.splitting import split_terms
 from bayesmix.engine.start import laplace_approximation
 from bayesmix.engine.target import Target
+from bayesmix.kernels.cycle import N_STATISTICS
 from bayesmix.running.continuing import draw_on
 from bayesmix.running.options import SamplingOptions
-from bayesmix.running.sampled import STATISTICS, Sampled, named_statistics
+from bayesmix.running.sampled import STATISTICS, Sampled, UnsupportedError, named_statistics
 from bayesmix.running.threads import Runner, running
 
 _SINGLE_PRECISION_FROM = 50_000_000
+_SLOW_SWEEPS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +41,7 @@ Labeller = Callable[[Draws, SamplingOptions], tuple[xr.Dataset, xr.Dataset | Non
 """Gives `Sampled.posterior` and `Sampled.thinned`."""
 
 
-def _warm_up(runner: Runner, chains: Sequence[Chain], length: int) -> None:
+def _window(runner: Runner, chains: Sequence[Chain], length: int) -> None:
     pieces: list[list[Floats]] = [[] for _ in chains]
 
     def receive(number: int, _: int, draws: Floats) -> None:
@@ -60,7 +66,7 @@ def _draw(runner: Runner, chains: Sequence[Chain], options: SamplingOptions, lar
     def keep(number: int, first: int, draws: Floats) -> None:
         here, unknowns = slice(first, first + len(draws)), draws[:, N_STATISTICS + 2 * k :]
         result.statistics[number, here] = draws[:, :N_STATISTICS]
-        result.parameters[number, here] = draws[:, N_STATISTICS + k : N_STATISTICS + 2 * k]
+        result.parameters[number, here] = draws[:, N_STATISTICS : N_STATISTICS + k]
         result.coefficients[number, here] = unknowns[:, target.n_effects :]
         places, wanted = options.stored_among(first, len(draws))
         result.effects[number, places] = unknowns[wanted].take(target.effect_position, axis=1)
@@ -70,21 +76,51 @@ def _draw(runner: Runner, chains: Sequence[Chain], options: SamplingOptions, lar
     return result
 
 
+def _warm_up(
+    runner: Runner, target: Target, count: int, tune: int, rng: np.random.Generator
+) -> list[Chain]:
+    start = laplace_approximation(target)
+    # From a copy, so that a second attempt is the same whether or not a first was made.
+    chains = [Chain(target, start.guides, stream) for stream in deepcopy(rng).spawn(count)]
+    scatter(chains, start)
+    for chain in chains:
+        tuning.begin(chain)
+    for length in tuning.window_lengths(tune, target):
+        _window(runner, chains, length)
+    return chains
+
+
+def _first_target(model: LatentModel, earlier: Sampled | None) -> Target:
+    """Chains that moved all their effects at once go on doing so."""
+    size = len(model.start) + sum(x.shape[1] for x in model.fixed)
+    size += sum(term.n_levels * term.size for term in model.terms)
+    joint = earlier and earlier.state and earlier.state.sizes.get("entry") == size + 1
+    return Target(model, () if joint else split_terms(model))
+
+
+def _better_target(chain: Chain) -> Target | None:
+    """Factors in turn mix slowly where the design is sparse, and there a joint factor is cheap."""
+    if len(chain.parts) == 1 or chain.sweeps < _SLOW_SWEEPS:
+        return None
+    try:
+        joint = Target(chain.target.model)
+    except UnsupportedError:
+        return None
+    return joint if joint.sweep_cost < chain.sweeps * chain.target.sweep_cost else None
+
+
 def sample_latent(
-    target: Target, options: SamplingOptions, rng: np.random.Generator, label: Labeller
+    model: LatentModel, options: SamplingOptions, rng: np.random.Generator, label: Labeller
 ) -> Sampled:
     """Warm the chains up together, freeze the tuning, and draw from the exact posterior."""
-    began = time.perf_counter()
+    began, target = time.perf_counter(), _first_target(model, options.earlier)
     tune = tuning.default_warm_up(options.chains) if options.tune is None else options.tune
     large = options.chains * len(options.stored) * target.n_effects >= _SINGLE_PRECISION_FROM
     with running(options, tune) as runner:
-        guide = laplace_approximation(target)
-        chains = [Chain(target, guide, stream) for stream in rng.spawn(options.chains)]
-        for chain in chains:
-            chain.schedule = tuning.first_schedule(target)
-            chain.scatter()
-        for length in tuning.window_lengths(tune):
-            _warm_up(runner, chains, length)
+        chains = _warm_up(runner, target, options.chains, tune, rng)
+        if joint := _better_target(chains[0]):
+            runner.skip(-tune)
+            chains = _warm_up(runner, joint, options.chains, tune, rng)
 
         def stretch(part: SamplingOptions) -> Sampled:
             draws = _draw(runner, chains, part, large)

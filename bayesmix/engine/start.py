@@ -1,13 +1,16 @@
 """The Laplace approximation from which warm-up starts."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from bayesmix.arrays import Floats
 from bayesmix.engine.chain import Chain
+from bayesmix.engine.coordinates import normal_map
 from bayesmix.engine.latent import unconstrain
+from bayesmix.engine.part import Part
 from bayesmix.engine.target import Target
 from bayesmix.kernels.density import Approximation
 from bayesmix.kernels.rows import StandIn
@@ -18,49 +21,60 @@ _MOST_ROUNDS = 8
 _MOST_NEWTON_STEPS = 12
 
 
-def laplace_approximation(target: Target) -> Approximation:
-    """Alternate between the mode of the unknowns and that of the parameters.
+class Start(NamedTuple):
+    """Each block's approximation, and the unknowns at its centre."""
+
+    guides: list[Approximation]
+    unknowns: Floats
+
+
+def laplace_approximation(target: Target) -> Start:
+    """Alternate between the mode of the unknowns and that of the parameters, block by block.
 
     Only a rough answer is needed: warm-up refines it, and no answer biases the draws.
     """
-    model, k = target.model, target.n_parameters
-    free = unconstrain(model.start, model.bounds)
-    margins = np.array([free, np.ones(k), np.zeros(k)])
-    weights = target.problem.rows.response[1] if target.normal_response else target.guess[0] * 0 + 1
-    exact = StandIn(np.eye(len(target.guess))[..., None] * weights, target.guess)
+    model, k, normal = target.model, target.n_parameters, target.normal_response
+    mixing, margins = normal_map(target.spans, unconstrain(model.start, model.bounds), np.eye(k))
+    weights = model.likelihood.response[1] if normal else np.ones(target.guess.shape[1])
+    stand_in = StandIn(np.eye(len(target.guess))[..., None] * weights, target.guess)
     # Nothing here is random; the kernel merely wants a generator.
-    chain = Chain(target, target.approximate(exact, np.eye(k), margins), np.random.default_rng(0))
-    predictor = target.guess
-    for _ in range(1 if target.normal_response else _MOST_ROUNDS):
-        if not target.normal_response:
-            predictor = _fit_unknowns(chain, predictor)
-        if not math.isfinite(_evaluate(chain, np.zeros(k))):
-            raise UnsupportedError("no starting point with a finite density was found")
-        step = _fit_parameters(chain)
-        margins[0] += step
-        if np.abs(step).max(initial=0.0) < 0.15:
+    chain = Chain(target, target.approximate(stand_in, mixing, margins), np.random.default_rng(0))
+    predictor, several = target.guess, len(chain.parts) > 1
+    for done in range(1 if normal and not several else _MOST_ROUNDS):
+        before = margins[0].copy()
+        for part in chain.parts:
+            if not normal:
+                stand_in, predictor = _fit_unknowns(target, part, predictor)
+            if not math.isfinite(_at_centre(part)):
+                raise UnsupportedError("no starting point with a finite density was found")
+            margins[0, part.span.parameters] += _fit_parameters(part)
+            _at_centre(part)
+        if np.abs(margins[0] - before).max(initial=0.0) < 0.15 and done >= several:
             break
-    guide = with_spread(chain.guide, margins[0], _curvature_spread(chain))
-    if not target.normal_response:
-        target.follow_dispersions(guide, predictor)
-    return guide
+    covariance = np.eye(k)
+    for part in chain.parts:
+        _at_centre(part)
+        covariance[np.ix_(part.span.parameters, part.span.parameters)] = _curvature_spread(part)
+        _at_centre(part)
+    guides = target.approximate(stand_in, *normal_map(target.spans, margins[0], covariance))
+    if not normal:
+        target.follow_dispersions(guides[-1], predictor)
+    return Start(guides, chain.unknowns)
 
 
-def with_spread(guide: Approximation, mean: Floats, covariance: Floats) -> Approximation:
-    """Set `mixing` and `margins` so that t is standard normal for these normal parameters."""
-    sd = np.sqrt(np.diag(covariance))
-    mixing = np.ascontiguousarray(np.linalg.cholesky(covariance / np.outer(sd, sd)))
-    return guide._replace(mixing=mixing, margins=np.array([mean, sd, np.zeros(len(sd))]))
+def _at_centre(part: Part) -> float:
+    return part.place(np.zeros(len(part.point.position)), stale=True)
 
 
-def _evaluate(chain: Chain, t: Floats) -> float:
-    chain.set_position(np.concatenate([t, np.zeros(chain.target.n_unknowns)]))
-    return chain.log_density()
+def _centre_of(target: Target, part: Part, stand_in: StandIn) -> Floats:
+    """The predictors at the mode under a stand-in."""
+    part.tune(part.block.approximate(stand_in, target.prior_tilt, *part.guide[-2:]))
+    _at_centre(part)
+    return part.block.in_data_order(part.predictor())
 
 
-def _linearise(chain: Chain, predictor: Floats) -> StandIn:
+def _linearise(target: Target, free: Floats, predictor: Floats) -> StandIn:
     """The second-order expansion of each row's log-likelihood."""
-    target, free = chain.target, chain.guide.margins[0]
     score, scale = target.scores(predictor, free)
     nudges = 1e-5 * np.diag(target.reach[:, 0])[..., None]
     weight = np.array([score - target.scores(predictor + nudge, free)[0] for nudge in nudges])
@@ -78,58 +92,55 @@ def _linearise(chain: Chain, predictor: Floats) -> StandIn:
     return target.stand_in(predictor, score / scale, weight, scale)
 
 
-def _fit_unknowns(chain: Chain, predictor: Floats) -> Floats:
+def _fit_unknowns(target: Target, part: Part, predictor: Floats) -> tuple[StandIn, Floats]:
     """Newton's method, with each row's step held to a size that cannot overflow."""
-    target, guide = chain.target, chain.guide
-    reach = 2 * target.reach
+    reach, positive = 2 * target.reach, target.model.likelihood.positive
     for _ in range(_MOST_NEWTON_STEPS):
-        chain.guide = target.approximate(_linearise(chain, predictor), guide.mixing, guide.margins)
-        _evaluate(chain, np.zeros(target.n_parameters))
-        step = chain.predictor() - predictor
+        stand_in = _linearise(target, part.guide.margins[0], predictor)
+        step = _centre_of(target, part, stand_in) - predictor
         if not np.isfinite(step).all():
             break
         step = np.clip(step, -reach, reach)
-        if target.model.likelihood.positive:
+        if positive:
             step[0] = np.maximum(step[0], -0.5 * predictor[0])
         predictor = predictor + step
         if np.abs(step / reach).max() < 0.15:
             break
-    if target.model.likelihood.positive:
-        _pull_inside(chain, predictor)
-    return predictor
+    if positive:
+        _pull_inside(target, part, stand_in, predictor)
+    return stand_in, predictor
 
 
-def _pull_inside(chain: Chain, predictor: Floats) -> None:
+def _pull_inside(target: Target, part: Part, stand_in: StandIn, predictor: Floats) -> None:
     """Stiffen the stand-in of each row whose mean it would put out of range."""
-    target, (weight, aim) = chain.target, chain.guide.rows
+    weight, aim = stand_in
     inside, least = np.maximum(predictor[0], 0.2 * target.guess[0]), 0.01 / target.guess[0] ** 2
     for _ in range(40):
-        if not (outside := chain.predictor()[0] < 0.3 * inside).any():
+        if not (outside := _centre_of(target, part, stand_in)[0] < 0.3 * inside).any():
             return
         weight[0, 0, outside] = np.maximum(4 * weight[0, 0], least)[outside]
         aim[0, outside] = inside[outside]
-        chain.guide = target.approximate(
-            StandIn(weight, aim), chain.guide.mixing, chain.guide.margins
-        )
-        _evaluate(chain, np.zeros(target.n_parameters))
 
 
-def _objective(t: Floats, chain: Chain) -> tuple[float, Floats]:
+def _objective(own: Floats, part: Part) -> tuple[float, Floats]:
     """Minus the log density at z = 0, and its gradient by forward differences."""
-    value, *near = (_evaluate(chain, t + step) for step in _NUDGE * np.eye(len(t) + 1, len(t), -1))
-    gradient = np.array([value - other for other in near]) / _NUDGE
-    return (-value, gradient) if np.isfinite(gradient).all() else (1e100, np.zeros(len(t)))
+    position, values = np.zeros(len(part.point.position)), []
+    for step in _NUDGE * np.eye(len(own) + 1, len(own), -1):
+        position[part.span.first : part.span.last] = own + step
+        values.append(part.place(position))
+    gradient = np.array([values[0] - other for other in values[1:]]) / _NUDGE
+    return (-values[0], gradient) if np.isfinite(gradient).all() else (1e100, np.zeros(len(own)))
 
 
-def _fit_parameters(chain: Chain) -> Floats:
-    origin = np.zeros(chain.target.n_parameters)
+def _fit_parameters(part: Part) -> Floats:
+    origin = np.zeros(len(part.span.parameters))
     if not len(origin):
         return origin
-    tolerance = 0.01 / max(abs(chain.log_density()), 1.0)
+    tolerance = 0.01 / max(abs(float(part.point.remainder[0])), 1.0)
     found = optimize.minimize(
         _objective,
         origin,
-        args=(chain,),
+        args=(part,),
         jac=True,
         method="L-BFGS-B",
         options={"ftol": tolerance, "gtol": 0.2, "maxfun": 60 + 2 * len(origin)},
@@ -137,11 +148,11 @@ def _fit_parameters(chain: Chain) -> Floats:
     return np.asarray(found.x, float)
 
 
-def _curvature_spread(chain: Chain) -> Floats:
+def _curvature_spread(part: Part) -> Floats:
     """The inverse curvature of the parameters, with no SD above 1."""
-    k, nudge = chain.target.n_parameters, 0.02
-    at_mode = _objective(np.zeros(k), chain)[1]
-    hessian = np.array([_objective(nudge * unit, chain)[1] - at_mode for unit in np.eye(k)])
+    k, nudge = len(part.span.parameters), 0.02
+    at_mode = _objective(np.zeros(k), part)[1]
+    hessian = np.array([_objective(nudge * unit, part)[1] - at_mode for unit in np.eye(k)])
     hessian = hessian.reshape(k, k) / nudge
     curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     return np.asarray((axes / np.maximum(curvature, 1.0)) @ axes.T)

@@ -20,7 +20,7 @@ from bayesmix.errors import InputError
 from bayesmix.families.base import Coding, Family, Given, Kind
 from bayesmix.families.links import log_tails, symbolic_log_tails
 from bayesmix.kernels.compiling import inlined
-from bayesmix.kernels.elementary import exp
+from bayesmix.kernels.elementary import erfcx, exp, log
 from bayesmix.kernels.links import CLOGLOG, LOGIT, PROBIT, tails
 from bayesmix.kernels.rows import row_likelihood
 
@@ -35,6 +35,21 @@ def _bernoulli_logit(n: int, eta: Floats, y: Floats, _: int, __: Floats, score: 
         total += y[i] * eta[i] - (eta[i] if eta[i] > 0 else 0.0)
         score[i] = y[i] - (1.0 if eta[i] > 0 else odds) / (1 + odds)
     return total - math.log(product)
+
+
+@row_likelihood
+def _bernoulli_probit(n: int, eta: Floats, y: Floats, _: int, __: Floats, score: Floats) -> float:
+    """Each row needs only the tail that it fell in. Short loops keep their values in registers."""
+    total = 0.0
+    for i in range(n):
+        score[i] = 0.5 * erfcx(abs(eta[i]) * math.sqrt(0.5))
+    for i in range(n):
+        sign, half_square = 2 * y[i] - 1, 0.5 * eta[i] * eta[i]
+        likely, bell = sign * eta[i] > 0, exp(-half_square)
+        chance = 1 - score[i] * bell if likely else score[i]
+        total += log(chance) - (0.0 if likely else half_square)
+        score[i] = sign * (bell if likely else 1.0) / (chance * math.sqrt(2 * math.pi))
+    return total
 
 
 @inlined
@@ -85,10 +100,12 @@ class Bernoulli(Family):
 
     def likelihood(self) -> Likelihood:
         rows = {"logit": _logit, "probit": _probit, "cloglog": _cloglog}[self.link.name]
-        if rows is _logit and self.kind == "binary":
-            rows = _bernoulli_logit
+        if self.kind == "binary":
+            rows = {"logit": _bernoulli_logit, "probit": _bernoulli_probit}.get(
+                self.link.name, rows
+            )
         guess = self.link.forward((self.values + 0.5) / (self.trials + 1))
-        return Likelihood(rows, [self.values, self.trials], guess)
+        return Likelihood(rows, [self.values, self.trials], guess, concave=True)
 
     def typical_predictor(self, offset: Floats) -> float:
         share = np.array((self.values.sum() + 0.5) / (self.trials.sum() + 1))

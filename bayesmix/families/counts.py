@@ -75,7 +75,9 @@ class Poisson(Family):
     def likelihood(self) -> Likelihood:
         additive = self.needs_positive_predictor
         rows = _additive_rows if additive else _poisson_rows
-        return Likelihood(rows, [self.values], self._guess, scale=self.scale, positive=additive)
+        return Likelihood(
+            rows, [self.values], self._guess, scale=self.scale, positive=additive, concave=True
+        )
 
     def typical_predictor(self, offset: Floats) -> float:
         if self.needs_positive_predictor:
@@ -125,7 +127,7 @@ class NegativeBinomial(Poisson):
         distinct = np.column_stack(np.unique(y, return_counts=True))
         table = np.concatenate([[len(distinct)], distinct.ravel()])
         normalise = _negative_binomial_normaliser
-        return Likelihood(_negative_binomial_rows, [y], self._guess, normalise, table)
+        return Likelihood(_negative_binomial_rows, [y], self._guess, normalise, table, concave=True)
 
     def observe(self, name: str, predictor: Any, own: Mapping[str, Any]) -> None:
         import pymc as pm

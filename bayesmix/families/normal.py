@@ -145,7 +145,9 @@ class Gaussian(Family):
         even, uneven, normalise = self._functions
         y, table = self.values, [len(self.values), self.known_sigma or float(self._modelled)]
         rows = uneven if self._modelled else even
-        return Likelihood(rows, [y, self.trials], y, normalise, table, self.scale)
+        return Likelihood(
+            rows, [y, self.trials], y, normalise, table, self.scale, concave=rows is None
+        )
 
     def _sd(self, own: Mapping[str, Any], weights: Floats) -> Any:
         return (self.known_sigma or own["sigma"]) / np.sqrt(weights)

@@ -1,6 +1,7 @@
 """Ordered categories, by cumulative probabilities: P(Y <= c) = F(threshold_c - predictor)."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,8 +13,8 @@ from bayesmix.engine.latent import Likelihood
 from bayesmix.families.base import Coding, Family, Given
 from bayesmix.families.links import log_tails, symbolic_log_tails
 from bayesmix.kernels.compiling import inlined
-from bayesmix.kernels.elementary import exp, log, one_minus_exp
-from bayesmix.kernels.links import CLOGLOG, LOGIT, PROBIT, tails
+from bayesmix.kernels.elementary import erfcx, exp, log, one_minus_exp
+from bayesmix.kernels.links import CLOGLOG, tails
 from bayesmix.kernels.rows import normaliser, row_likelihood
 
 # The outer thresholds: finite, so that no row needs a branch, but beyond any predictor.
@@ -22,31 +23,20 @@ _FAR = 1e6
 
 @normaliser
 def _place_thresholds(gaps: Floats, table: Floats, shared: Floats) -> float:
-    """One threshold, the anchor, is held at zero; the sampler's intercept shifts them all."""
+    """One threshold, the anchor, is held at zero; the sampler's intercept shifts them all.
+
+    After the number of thresholds and the anchor, `table` has the rows in each inner category
+    whose factor `_logit` leaves out.
+    """
     n_thresholds, anchor = int(table[0]), int(table[1])
     shared[0], shared[1], shared[2 + anchor], shared[2 + n_thresholds] = 1.0, -_FAR, 0.0, _FAR
     for c in range(anchor + 1, n_thresholds):
         shared[2 + c] = shared[1 + c] + gaps[c - 1]
     for c in range(anchor - 1, -1, -1):
         shared[2 + c] = shared[3 + c] - gaps[c]
-    return 0.0
-
-
-@inlined
-def _interval(link: int, n: int, eta: Floats, lower: Floats, score: Floats) -> float:
-    """`score` arrives holding each row's upper threshold."""
     total = 0.0
-    for i in range(n):
-        below_low, above_low, rise_low, fall_low = tails(link, lower[i] - eta[i])
-        below_high, above_high, rise_high, fall_high = tails(link, score[i] - eta[i])
-        # Subtract in whichever tail is smaller, so that nothing cancels.
-        upper_tail = lower[i] > eta[i]
-        whole = above_low if upper_tail else below_high
-        drop = whole - (above_high if upper_tail else below_low)
-        ratio, share = exp(-drop), one_minus_exp(drop)
-        total += whole + log(share)
-        slope = fall_low - ratio * fall_high if upper_tail else ratio * rise_low - rise_high
-        score[i] = slope / share
+    for c in range(n_thresholds - 1):
+        total += table[2 + c] * math.log(-math.expm1(-gaps[c]))
     return total
 
 
@@ -58,23 +48,69 @@ def _look_up(n: int, category: Floats, shared: Floats, lower: Floats, upper: Flo
 
 @row_likelihood
 def _logit(n: int, eta: Floats, y: Floats, _: int, shared: Floats, score: Floats) -> float:
+    """A difference of logistic functions is F(upper) F(-lower) times a factor free of the row."""
     lower = np.empty(n)
     _look_up(n, y, shared, lower, score)
-    return _interval(LOGIT, n, eta, lower, score)
+    total, below, above = 0.0, 1.0, 1.0
+    for i in range(n):
+        high, low = score[i] - eta[i], eta[i] - lower[i]
+        odds_high, odds_low = exp(-abs(high)), exp(-abs(low))
+        below *= 1 + odds_high
+        above *= 1 + odds_low
+        total += (high if high < 0 else 0.0) + (low if low < 0 else 0.0)
+        pull_down = (1.0 if high < 0 else odds_high) * (1 + odds_low)
+        pull_up = (1.0 if low < 0 else odds_low) * (1 + odds_high)
+        score[i] = (pull_up - pull_down) / ((1 + odds_high) * (1 + odds_low))
+    return total - math.log(below) - math.log(above)
 
 
 @row_likelihood
 def _probit(n: int, eta: Floats, y: Floats, _: int, shared: Floats, score: Floats) -> float:
-    lower = np.empty(n)
-    _look_up(n, y, shared, lower, score)
-    return _interval(PROBIT, n, eta, lower, score)
+    """Each interval is mirrored to lie mostly above zero, where its tails do not cancel."""
+    near, far, near_tail, far_tail = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    _look_up(n, y, shared, near, far)
+    for i in range(n):
+        low, high = near[i] - eta[i], far[i] - eta[i]
+        mirrored = low + high < 0
+        near[i], far[i] = -high if mirrored else low, -low if mirrored else high
+        score[i] = -1.0 if mirrored else 1.0
+    for i in range(n):
+        near_tail[i] = 0.5 * erfcx(abs(near[i]) * math.sqrt(0.5))
+    for i in range(n):
+        far_tail[i] = 0.5 * erfcx(far[i] * math.sqrt(0.5))
+    total = 0.0
+    for i in range(n):
+        # In a tail, everything is in units of the density's height at the near end.
+        inside, half_square = near[i] < 0, 0.5 * near[i] * near[i]
+        unit = 0.0 if inside else half_square
+        near_bell, far_bell = exp(unit - half_square), exp(unit - 0.5 * far[i] * far[i])
+        beyond = near_tail[i] * near_bell
+        near[i] = (1 - beyond if inside else beyond) - far_tail[i] * far_bell
+        score[i] *= (near_bell - far_bell) / math.sqrt(2 * math.pi)
+        total -= unit
+    for i in range(n):
+        total += log(near[i])
+        score[i] /= near[i]
+    return total
 
 
 @row_likelihood
 def _cloglog(n: int, eta: Floats, y: Floats, _: int, shared: Floats, score: Floats) -> float:
     lower = np.empty(n)
     _look_up(n, y, shared, lower, score)
-    return _interval(CLOGLOG, n, eta, lower, score)
+    total = 0.0
+    for i in range(n):
+        below_low, above_low, rise_low, fall_low = tails(CLOGLOG, lower[i] - eta[i])
+        below_high, above_high, rise_high, fall_high = tails(CLOGLOG, score[i] - eta[i])
+        # Subtract in whichever tail is smaller, so that nothing cancels.
+        upper_tail = lower[i] > eta[i]
+        whole = above_low if upper_tail else below_high
+        drop = whole - (above_high if upper_tail else below_low)
+        ratio, share = exp(-drop), one_minus_exp(drop)
+        total += whole + log(share)
+        slope = fall_low - ratio * fall_high if upper_tail else ratio * rise_low - rise_high
+        score[i] = slope / share
+    return total
 
 
 def _thresholds(given: Given) -> Floats:
@@ -110,9 +146,10 @@ class Cumulative(Family):
         rough, anchor = self.rough_thresholds(), self.anchor
         edges = np.concatenate([[rough[0] - 2], rough, [rough[-1] + 2]]) - rough[anchor]
         guess = (edges[self.codes] + edges[self.codes + 1]) / 2
-        table = np.array([len(rough), anchor], float)
+        inner = np.bincount(self.codes)[1:-1] * (rows is _logit)
+        table = np.array([len(rough), anchor, *inner], float)
         codes = self.codes.astype(float)
-        return Likelihood(rows, [codes], guess, _place_thresholds, table)
+        return Likelihood(rows, [codes], guess, _place_thresholds, table, concave=True)
 
     def observe(self, name: str, predictor: Any, own: Mapping[str, Any]) -> None:
         import pymc as pm

@@ -80,7 +80,7 @@ class Gamma(Family):
         log_y, table = np.log(self.values), np.array([len(self.values)], float)
         normalise = _gamma_normaliser if self.parameters else no_normaliser
         if not self.needs_positive_predictor:
-            return Likelihood(_gamma_rows, [log_y], log_y, normalise, table)
+            return Likelihood(_gamma_rows, [log_y], log_y, normalise, table, concave=True)
         rows = _inverse_rows if self.link.name == "inverse" else _identity_rows
         return Likelihood(rows, [self.values], self._guess, normalise, table, self.scale, True)
 

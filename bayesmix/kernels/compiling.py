@@ -1,17 +1,20 @@
 """How kernels are compiled."""
 
 import ctypes
+import gc
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
 
 from bayesmix.kernels.caching import cache_folder
+from bayesmix.kernels.linking import InnerCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -20,6 +23,9 @@ _REORDER = {"reassoc", "contract", "nsz"}
 _COMMON: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Chains in threads share arrays, and would contend for their reference counts.
 _INNER: dict[str, Any] = {**_COMMON, "_nrt": False, "no_cpython_wrapper": True}
+_INNER["pipeline_class"] = InnerCompiler
+_PROGRESS_SECONDS = 3.0
+_located: list["Callback"] = []
 _cache_lock = threading.Lock()
 
 
@@ -46,6 +52,11 @@ def entry(function: Function) -> Function:
 def inner(function: Function) -> Function:
     """A kernel that only kernels call. It cannot allocate, nor return an array to an entry."""
     return cast(Function, numba.njit(fastmath=_REORDER, **_INNER)(function))
+
+
+def allocating(function: Function) -> Function:
+    """A kernel that only kernels call, and that may make arrays."""
+    return cast(Function, numba.njit(fastmath=_REORDER, **_INNER | {"_nrt": True})(function))
 
 
 def elementwise(function: Function) -> Function:
@@ -94,25 +105,54 @@ class Callback:
         return _find_callback, (self._function.__module__, self._function.__name__)
 
 
+@cache
+def address_for(function: Callable[..., float], *kinds: Any) -> int:
+    """Of a function that few models need, compiled apart for handles of these types."""
+    _located.append(callback := Callback(function, numba.float64(*kinds)))
+    return callback.address
+
+
+def compile_callbacks(*packages: str) -> list[int]:
+    """Locate every callback in the loaded modules of some packages."""
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith(packages)]
+    found = [x for module in modules for x in vars(module).values() if isinstance(x, Callback)]
+    return [callback.address for callback in found]
+
+
 def _find_callback(module: str, name: str) -> Callback:
     return cast(Callback, getattr(__import__(module, fromlist=[name]), name))
 
 
 class _Notice(event.Listener):
-    """Tells the user why the first fit waits."""
+    """Tells the user why the first fit waits, and how far the work has come."""
 
-    given = False
+    def __init__(self) -> None:
+        self._depth, self._done, self._told = 0, 0, 0.0
+        self._collecting = False
 
     def on_start(self, event: Any) -> None:
         module = event.data["dispatcher"].py_func.__module__ or ""
-        if not _Notice.given and module.startswith("bayesmix."):
-            _Notice.given = True
+        if not module.startswith("bayesmix."):
+            return
+        if not self._told:
             kept = cache_folder(module) is not None
             when = "once" if kept else "in every process: no cache folder is writable"
             sys.stderr.write(f"bayesmix is compiling its kernels. This happens {when}.\n")
+        if not self._depth:
+            # Compiling makes millions of objects, which the collector would visit again and again.
+            self._collecting, self._told = gc.isenabled(), time.monotonic()
+            gc.disable()
+        self._depth += 1
 
     def on_end(self, event: Any) -> None:
-        """Nothing to add."""
+        if not (event.data["dispatcher"].py_func.__module__ or "").startswith("bayesmix."):
+            return
+        self._depth, self._done, now = self._depth - 1, self._done + 1, time.monotonic()
+        if not self._depth and self._collecting:
+            gc.enable()
+        if now - self._told > _PROGRESS_SECONDS:
+            self._told = now
+            sys.stderr.write(f"  {self._done} functions compiled so far\n")
 
 
 event.register("numba:compile", _Notice())

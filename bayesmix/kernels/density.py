@@ -4,6 +4,8 @@ The unknowns x (group effects, then coefficients) are x = L^-T (c + z), where L 
 L c are the precision and linear term of the stand-in Gaussian given the parameters (SDs,
 correlations, dispersion). The parameters are a fixed smooth function of t. Everything
 here returns the *remainder*: the log posterior of (t, z) plus |t|^2/2 + |z|^2/2.
+
+A `Problem` may hold one *block* of the effects. The others are then fixed, as part of the offset.
 """
 
 import math
@@ -16,9 +18,10 @@ from bayesmix.kernels.cholesky import factorise, solve_chunk, solve_lower, solve
 from bayesmix.kernels.compiling import inner
 from bayesmix.kernels.intrinsics import call_function
 from bayesmix.kernels.layout import UNKNOWN, Indices, Layout
-from bayesmix.kernels.precisions import Terms, fill_weights
+from bayesmix.kernels.offsets import Outside, rebase
+from bayesmix.kernels.precisions import WEIGHT, Terms, term_weights
 from bayesmix.kernels.priors import constrain, log_prior
-from bayesmix.kernels.rows import RowData, StandIn, row_remainder
+from bayesmix.kernels.rows import Moving, RowData, StandIn, row_remainder
 from bayesmix.kernels.scales import Scales, add_scaled_products, scale_loadings
 from bayesmix.kernels.vectors import Floats, Positions, add_scaled, dot, set_scaled
 
@@ -29,6 +32,9 @@ BEND = 2.0
 class PriorTable(NamedTuple):
     """Independent priors on linear functions of the coefficients and the parameters."""
 
+    own_kind: NDArray[np.int64]
+    own_arguments: Floats
+    """For each parameter, the prior that is on it alone. The other priors follow."""
     kind: NDArray[np.int64]
     arguments: Floats
     """Shape (priors, 4): the density's three arguments, and the function's constant."""
@@ -48,12 +54,15 @@ class PriorEntries(NamedTuple):
     place: Positions
     source: Positions
     factor: Floats
+    pair: Positions
+    """Shape (2, entries): the two unknowns of each."""
 
 
 class Problem(NamedTuple):
     """A model and its data. Chains share it, and never write to it."""
 
     rows: RowData
+    outside: Outside
     layout: Layout
     chunks: Indices
     """Each two neighbouring rows are a `Chunk`."""
@@ -65,6 +74,8 @@ class Problem(NamedTuple):
     table: Floats
     first_dispersion: int
     """The family's own parameters start here, after those of the group terms."""
+    rows_follow: bool
+    """Whether the parameters change the rows' offset or loadings."""
 
 
 class Approximation(NamedTuple):
@@ -73,8 +84,6 @@ class Approximation(NamedTuple):
     rows: StandIn
     matrix: Floats
     """A'WA, in the factor's layout."""
-    linear: Floats
-    squares: float
     tilts: Floats
     """Further linear terms: one for each unit of a dispersion's y, and last a constant one."""
     mixing: Floats
@@ -84,19 +93,19 @@ class Approximation(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """All that depends on the parameters alone. Each field is a view of `storage`."""
+    """All that depends on the parameters alone, in views of `storage`."""
 
     storage: Floats
     log_density: Floats
     parameters: Floats
-    shared: Floats
     precision: Floats
     tilt: Floats
     centre: Floats
     factor: Floats
     stratum_scales: Floats
-    loading: Floats
-    """These two are empty, unless group terms are scaled."""
+    linear: Floats
+    """See `rebase`. This and `moving` lie outside `storage` where no parameter changes them."""
+    moving: Moving
 
 
 class Point(NamedTuple):
@@ -113,57 +122,61 @@ class Point(NamedTuple):
 
 
 @inner
-def rows_in(problem: Problem, frame: Frame) -> RowData:
-    """The rows, with the frame's loadings if it has its own."""
-    rows = problem.rows
-    loading = frame.loading if len(frame.loading) else rows.loading
-    return RowData(
-        rows.fixed,
-        rows.effect,
-        loading,
-        rows.fixed_predictor,
-        rows.effect_predictor,
-        rows.offset,
-        rows.response,
-        rows.likelihood,
-    )
+def free_parameter(guide: Approximation, j: int, t: Floats) -> tuple[float, float, float, float]:
+    """A parameter's y, its unconstrained value, and two derivatives of that in y."""
+    y, slope, skew = dot(guide.mixing[j], t), guide.margins[1, j], guide.margins[2, j]
+    radius = math.sqrt(BEND * BEND + y * y)
+    free = guide.margins[0, j] + slope * y + skew * (radius - BEND)
+    return y, free, slope + skew * y / radius, skew * BEND * BEND / (radius * radius * radius)
 
 
 @inner
 def move_frame(
-    problem: Problem, guide: Approximation, frame: Frame, position: Floats, buffers: Floats
+    problem: Problem,
+    guide: Approximation,
+    frame: Frame,
+    position: Floats,
+    effects: Floats,
+    stale: bool,
+    buffers: Floats,
 ) -> None:
-    """Compute the frame for the t with which `position` starts."""
-    total, first, bounds = 0.0, problem.first_dispersion, problem.priors.bounds
+    """Compute the frame for the t with which `position` starts.
+
+    `effects` are those of all blocks. `stale` says that the linear term must be found again.
+    """
+    total, first, priors = 0.0, problem.first_dispersion, problem.priors
+    parameters, moving, terms = frame.parameters, frame.moving, problem.terms
     set_scaled(frame.tilt, 1.0, guide.tilts[-1])
-    for j in range(len(frame.parameters)):
-        y, slope, skew = dot(guide.mixing[j], position), guide.margins[1, j], guide.margins[2, j]
-        radius = math.sqrt(BEND * BEND + y * y)
-        free = guide.margins[0, j] + slope * y + skew * (radius - BEND)
-        frame.parameters[j], log_slope = constrain(free, bounds[j, 0], bounds[j, 1])
-        total += log_slope + math.log(slope + skew * y / radius) + 0.5 * position[j] * position[j]
+    for j in range(len(parameters)):
+        y, free, slope, _ = free_parameter(guide, j, position)
+        parameters[j], _, log_slope, _ = constrain(free, priors.bounds[j, 0], priors.bounds[j, 1])
+        given = priors.own_arguments[j]
+        total += log_prior(priors.own_kind[j], given[0], given[1], given[2], parameters[j])[0]
+        total += log_slope + math.log(slope) + 0.5 * position[j] * position[j]
         if j >= first:
             add_scaled(frame.tilt, y, guide.tilts[j - first])
-    total += fill_weights(problem.terms, frame.parameters, frame.precision, buffers)
-    total += call_function(
-        problem.normaliser, (frame.parameters[first:], problem.table, frame.shared)
-    )
+    for t in range(len(terms.starts) - 1):
+        weights = frame.precision[terms.starts[t, WEIGHT] :]
+        total += term_weights(terms, t, parameters, weights, buffers)
+    total += call_function(problem.normaliser, (parameters[first:], problem.table, moving.shared))
 
-    scale, entries = frame.shared[0], problem.entries
+    scale, entries, scales, rows = moving.shared[0], problem.entries, problem.scales, problem.rows
     set_scaled(frame.factor, scale, guide.matrix)
     for e in range(len(entries.place)):
         frame.factor[entries.place[e]] += entries.factor[e] * frame.precision[entries.source[e]]
-    set_scaled(frame.centre, scale, guide.linear)
-    if len(frame.loading):
-        scales, rows = problem.scales, problem.rows
-        scale_loadings(scales, rows, frame.parameters, frame.stratum_scales, frame.loading)
-        add_scaled_products(
-            scales, rows, guide.rows, frame.loading, scale, frame.factor, frame.centre
+    if len(scales.column):
+        scale_loadings(scales, rows, parameters, frame.stratum_scales, moving.loading)
+        add_scaled_products(scales, rows, guide.rows, moving.loading, scale, frame.factor)
+    if stale:
+        rebase(
+            rows, problem.outside, guide.rows, effects, parameters, moving, frame.linear, buffers
         )
     total -= factorise(problem.layout, frame.factor)
+    set_scaled(frame.centre, scale, frame.linear)
     add_scaled(frame.centre, 1.0, frame.tilt)
     solve_lower(problem.layout, frame.factor, frame.centre)
-    frame.log_density[0] = total + 0.5 * (dot(frame.centre, frame.centre) - scale * guide.squares)
+    squares = dot(frame.centre, frame.centre) - scale * frame.linear[-1]
+    frame.log_density[0] = total + 0.5 * squares
 
 
 @inner
@@ -188,19 +201,15 @@ def evaluate(
         given = priors.arguments[j]
         x = given[3] + dot(coefficients, priors.on_coefficients[j])
         x += dot(frame.parameters, priors.on_parameters[j])
-        lower, upper = priors.range[j, 0], priors.range[j, 1]
-        at, log_slope = constrain(x, lower, upper)
+        at, stretch, log_stretch, bend = constrain(x, priors.range[j, 0], priors.range[j, 1])
         value, slope = log_prior(priors.kind[j], given[0], given[1], given[2], at)
-        if lower > -math.inf:
-            slope = slope * math.exp(log_slope) + (1.0 if upper == math.inf else -math.tanh(x / 2))
-        total += value + log_slope
-        add_scaled(of_coefficients, slope, priors.on_coefficients[j])
+        total += value + log_stretch
+        add_scaled(of_coefficients, slope * stretch + bend, priors.on_coefficients[j])
     if problem.rows.likelihood != 0:
-        rows = rows_in(problem, frame)
         for c in range(len(point.pieces)):
             chunk = problem.chunks[c : c + 2]
             point.pieces[c] = row_remainder(
-                rows, guide.rows, chunk, unknowns, frame.shared, gradient, buffers
+                problem.rows, frame.moving, guide.rows, chunk, unknowns, gradient, buffers
             )
             total += point.pieces[c]
     point.remainder[0] = total
@@ -226,18 +235,12 @@ def evaluate_chunk(
     unknowns = new.unknowns[first:last]
     set_scaled(unknowns, 1.0, new.position[k + first :])
     add_scaled(unknowns, -1.0, old.position[k + first :])
-    solve_chunk(problem.layout, frame.factor, new.unknowns, chunk, True)
+    solve_chunk(problem.layout, frame.factor, new.unknowns, chunk, np.bool_(True))
     tilted = dot(unknowns, frame.tilt[first:])
     add_scaled(unknowns, 1.0, old.unknowns[first:])
     set_scaled(new.gradient[first:last], -1.0, frame.tilt[first:])
     new.pieces[c] = row_remainder(
-        rows_in(problem, frame),
-        guide.rows,
-        chunk,
-        new.unknowns,
-        frame.shared,
-        new.gradient,
-        buffers,
+        problem.rows, frame.moving, guide.rows, chunk, new.unknowns, new.gradient, buffers
     )
     new.remainder[0] = old.remainder[0] + (new.pieces[c] - old.pieces[c] - tilted)
-    solve_chunk(problem.layout, frame.factor, new.gradient, chunk, False)
+    solve_chunk(problem.layout, frame.factor, new.gradient, chunk, np.bool_(False))

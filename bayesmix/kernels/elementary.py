@@ -89,9 +89,12 @@ def one_minus_exp(x: float) -> float:
 def erfcx(x: float) -> float:
     """exp(x^2) erfc(x) for x of at least zero, to thirteen digits."""
     t = (x - _ERFCX_PIVOT) / (x + _ERFCX_PIVOT)
-    total: float = _ERFCX_SERIES[0]
-    for k in range(1, len(_ERFCX_SERIES)):
-        total = total * t + _ERFCX_SERIES[k]
+    # Two interleaved sums, so that neither waits on the last step of the other.
+    odd, even = _ERFCX_SERIES[0], _ERFCX_SERIES[1]
+    for k in range(1, len(_ERFCX_SERIES) // 2):
+        odd = odd * (t * t) + _ERFCX_SERIES[2 * k]
+        even = even * (t * t) + _ERFCX_SERIES[2 * k + 1]
+    total: float = odd * t + even
     return total / (1.0 + 2.0 * x)
 
 

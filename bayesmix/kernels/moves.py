@@ -1,4 +1,4 @@
-"""The Metropolis-Hastings moves of the Laplace-proposal sampler."""
+"""The Metropolis-Hastings moves of one block of the Laplace-proposal sampler."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmix.kernels.cholesky import multiply_upper
-from bayesmix.kernels.compiling import entry, inner
+from bayesmix.kernels.compiling import inner
 from bayesmix.kernels.density import (
     Approximation,
     Frame,
@@ -15,134 +15,107 @@ from bayesmix.kernels.density import (
     evaluate,
     evaluate_chunk,
     move_frame,
-    rows_in,
 )
+from bayesmix.kernels.intrinsics import call_function
 from bayesmix.kernels.layout import UNKNOWN
-from bayesmix.kernels.rows import record_scores
-from bayesmix.kernels.vectors import Floats, add_scaled, dot, set_scaled
+from bayesmix.kernels.proposals import chance_of, kick, plan_path, propose_student, rotate
+from bayesmix.kernels.slopes import Slopes
+from bayesmix.kernels.vectors import Floats, add_scaled, set_scaled
 
 ACCEPTANCE, N_STEPS, PARAMETER_ACCEPTANCE = range(3)
-STEP_SIZE, WALK_SIZE = range(2)
-AS_IT_STANDS, FROM_POSITION, FROM_UNKNOWNS = range(3)
-"""What is valid in the current point: all of it, (t, z), or t and the unknowns."""
+STEP_SIZE, WALK_SIZE, GLIDE_SIZE = range(3)
 
 _TARGET_ACCEPTANCE = 0.8
 _TARGET_WALK_ACCEPTANCE = 0.4
 _LARGEST_WALK = 0.9
-_MOST_STEPS = 64
 
 
 class Schedule(NamedTuple):
-    """The moves that make one draw."""
+    """The moves that make one sweep of a block."""
 
-    sweeps: int
-    """Each is a Hamiltonian move of the unknowns, then moves of the parameters."""
     jumps: int
-    """Proposals of the parameters, in each sweep, that ignore their current values."""
+    """Proposals of the parameters that ignore their current values."""
     walks: float
     """Proposals that keep part of the current values. A fraction is the chance of one more."""
     largest_step: float
-    by_chunk: bool = False
+    """Of the Hamiltonian move of the unknowns. At zero there is none."""
+    by_chunk: bool
     """Accept each chunk's effects separately, and move coefficients with the parameters.
 
     Errors then do not add up over the groups, so more of them need no shorter steps.
     """
+    first: int
+    first_gliding: int
+    last: int
+    """The block moves these elements of t: by jumps and walks, and then along their gradient."""
 
 
 class Workspace(NamedTuple):
-    """One chain's state and scratch space."""
+    """One chain's state in a block, and scratch space."""
 
-    current: tuple[Frame, Point]
-    proposed: tuple[Frame, Point]
+    frame: Frame
+    point: Point
+    new_frame: Frame
+    new: Point
     velocity: Floats
     buffers: Floats
+    slopes: Slopes
     sizes: Floats
-    """Indexed by STEP_SIZE and WALK_SIZE."""
-    moments: Floats
+    """Indexed by STEP_SIZE, WALK_SIZE and GLIDE_SIZE."""
+    landings: Floats
+    """The summed chances of the jumps, and their number."""
+    effects: Floats
+    """Those of all blocks, and then the coefficients."""
+
+
+class Part(NamedTuple):
+    """All that moves one block of one chain."""
+
+    problem: Problem
+    guide: Approximation
+    work: Workspace
+    schedule: Schedule
+    first_effect: int
+    find_slopes: int
+    """The address of that function, if the block needs it."""
 
 
 @inner
-def chance_of(log_ratio: float) -> float:
-    """The probability of accepting. A proposal that cannot be evaluated is rejected."""
-    return math.exp(min(log_ratio, 0.0)) if abs(log_ratio) < math.inf else 0.0
+def complete(part: Part, from_unknowns: bool, stale: bool) -> None:
+    """Compute the current frame and point, from t and either z or the unknowns."""
+    problem, work, frame, point = part.problem, part.work, part.work.frame, part.work.point
+    stale |= problem.rows_follow
+    move_frame(problem, part.guide, frame, point.position, work.effects, stale, work.buffers)
+    if from_unknowns:
+        z = point.position[len(frame.parameters) :]
+        set_scaled(z, 1.0, point.unknowns)
+        multiply_upper(problem.layout, frame.factor, z)
+        add_scaled(z, -1.0, frame.centre)
+    evaluate(problem, part.guide, frame, point, work.buffers)
 
 
 @inner
-def _kick(velocity: Floats, gradient: Floats, time: float) -> float:
-    """Push the velocity, and return the kinetic energy that it gains."""
-    gained = time * (dot(velocity, gradient) + 0.5 * time * dot(gradient, gradient))
-    add_scaled(velocity, time, gradient)
-    return gained
-
-
-@inner
-def _rotate(z: Floats, velocity: Floats, angle: float) -> None:
-    """Follow the dynamics of N(0, I) exactly, which conserves their energy."""
-    cosine, sine = math.cos(angle), math.sin(angle)
-    for i in range(len(z)):
-        z[i], velocity[i] = cosine * z[i] + sine * velocity[i], cosine * velocity[i] - sine * z[i]
-
-
-@inner
-def _plan_path(velocity: Floats, step_size: float, rng: np.random.Generator) -> tuple[int, float]:
-    """Draw a velocity, and the number and angle of steps for about a quarter turn."""
-    for i in range(len(velocity)):
-        velocity[i] = rng.standard_normal()
-    turn = 0.5 * math.pi * (0.9 + 0.4 * rng.random())
-    # Now and then take shorter steps, which get out of places where the walls are steep.
-    longest = step_size * (0.4 if rng.random() < 0.08 else 1.0)
-    n_steps = int(min(turn / longest + 1.0, _MOST_STEPS))
-    return n_steps, min(turn / n_steps, longest)
-
-
-@inner
-def propose_student(t: Floats, size: float, rng: np.random.Generator) -> float:
-    """Move t reversibly for a multivariate Student-t, and return its part of the log ratio.
-
-    The Student-t is a normal with a random scale. Draw the scale given t, then turn t
-    towards fresh noise. At `size` 1, draw both afresh.
-    """
-    degrees, before = 8 + len(t), dot(t, t)
-    n_squares, weight = (degrees, 0.0) if size == 1.0 else (degrees + len(t), before)
-    chi_square = 0.0
-    for _ in range(n_squares):
-        noise = rng.standard_normal()
-        chi_square += noise * noise
-    spread, kept = size * math.sqrt((degrees + weight) / chi_square), math.sqrt(1 - size * size)
-    for j in range(len(t)):
-        t[j] = kept * t[j] + spread * rng.standard_normal()
-    after = dot(t, t)
-    tails = (degrees + len(t)) * math.log((degrees + after) / (degrees + before))
-    return 0.5 * (tails - (after - before))
-
-
-@inner
-def _move_unknowns(
-    problem: Problem,
-    guide: Approximation,
-    work: Workspace,
-    chunk: int,
-    rng: np.random.Generator,
-) -> tuple[float, int]:
+def _move_unknowns(part: Part, chunk: int, rng: np.random.Generator) -> tuple[float, int]:
     """Move z at fixed t: rotations for the Gaussian, kicks for the remainder.
 
     A negative `chunk` moves all of z. Return the chance of acceptance, and the steps taken.
     """
-    (frame, point), new = work.current, work.proposed[1]
+    problem, guide, work = part.problem, part.guide, part.work
+    frame, point, new = work.frame, work.point, work.new
     k, first, last = len(frame.parameters), 0, len(point.unknowns)
     if chunk >= 0:
         first, last = problem.chunks[chunk, UNKNOWN], problem.chunks[chunk + 1, UNKNOWN]
     z, gradient = new.position[k + first : k + last], new.gradient[first:last]
     velocity = work.velocity[first:last]
-    n_steps, angle = _plan_path(velocity, work.sizes[STEP_SIZE], rng)
-    gained = _kick(velocity, gradient, 0.5 * angle)
+    n_steps, angle = plan_path(velocity, work.sizes[STEP_SIZE], rng)
+    gained = kick(velocity, gradient, 0.5 * angle)
     for left in range(n_steps, 0, -1):
-        _rotate(z, velocity, angle)
+        rotate(z, velocity, angle)
         if chunk >= 0:
             evaluate_chunk(problem, guide, frame, point, new, chunk, work.buffers)
         else:
             evaluate(problem, guide, frame, new, work.buffers)
-        gained += _kick(velocity, gradient, angle if left > 1 else 0.5 * angle)
+        gained += kick(velocity, gradient, angle if left > 1 else 0.5 * angle)
     chance = chance_of(new.remainder[0] - point.remainder[0] - gained)
     if rng.random() >= chance:
         return chance, n_steps
@@ -157,80 +130,97 @@ def _move_unknowns(
 
 
 @inner
-def _record(problem: Problem, work: Workspace) -> None:
-    (frame, point), rows = work.current, rows_in(problem, work.current[0])
-    for c in range(len(point.pieces)):
-        chunk = problem.chunks[c : c + 2]
-        record_scores(rows, chunk, point.unknowns, frame.shared, work.moments, work.buffers)
+def _new_frame(part: Part) -> None:
+    work = part.work
+    position, stale = work.new.position, part.problem.rows_follow
+    move_frame(
+        part.problem, part.guide, work.new_frame, position, work.effects, stale, work.buffers
+    )
 
 
-@entry
-def advance(
-    problem: Problem,
-    guide: Approximation,
-    work: Workspace,
-    schedule: Schedule,
-    start: int,
-    gain: float,
-    draws: Floats,
-    rng: np.random.Generator,
-) -> None:
-    """Complete the current point, then fill each row of `draws` with the next draw.
+@inner
+def _test(part: Part, moved: bool, correction: float, rng: np.random.Generator) -> float:
+    """Accept the new position or not, against the exact posterior. Return the chance."""
+    work = part.work
+    evaluate(
+        part.problem, part.guide, work.new_frame if moved else work.frame, work.new, work.buffers
+    )
+    chance = chance_of(work.new.remainder[0] - work.point.remainder[0] + correction)
+    if rng.random() < chance:
+        set_scaled(work.point.storage, 1.0, work.new.storage)
+        if moved:
+            set_scaled(work.frame.storage, 1.0, work.new_frame.storage)
+    return chance
 
-    A row holds the three statistics, t, the parameters and the unknowns. A positive
-    `gain` adapts the step sizes and records the rows' scores, and so is for warm-up only.
-    """
-    (frame, point), (new_frame, new) = work.current, work.proposed
-    k, sizes, buffers = len(frame.parameters), work.sizes, work.buffers
-    if start != AS_IT_STANDS:
-        move_frame(problem, guide, frame, point.position, buffers)
-        if start == FROM_UNKNOWNS:
-            z = point.position[k:]
-            set_scaled(z, 1.0, point.unknowns)
-            multiply_upper(problem.layout, frame.factor, z)
-            add_scaled(z, -1.0, frame.centre)
-        evaluate(problem, guide, frame, point, buffers)
 
-    for row in range(len(draws)):
-        draw = draws[row]
-        draw[ACCEPTANCE] = draw[N_STEPS] = draw[PARAMETER_ACCEPTANCE] = 0.0
-        for _ in range(schedule.sweeps):
-            set_scaled(new.storage, 1.0, point.storage)
-            chance, n_chunks = 0.0, len(point.pieces) if schedule.by_chunk else 1
-            for chunk in range(n_chunks):
-                one, n_steps = _move_unknowns(
-                    problem, guide, work, chunk if schedule.by_chunk else -1, rng
-                )
-                chance += one / n_chunks
-                draw[N_STEPS] += n_steps / n_chunks
-            draw[ACCEPTANCE] += chance / schedule.sweeps
-            adapted = sizes[STEP_SIZE] * math.exp(gain * (chance - _TARGET_ACCEPTANCE))
-            sizes[STEP_SIZE] = min(adapted, schedule.largest_step)
+@inner
+def _leap(part: Part, size: float, rng: np.random.Generator) -> float:
+    """A jump, at `size` 1, or a walk. With z fixed the effects follow, so there is no funnel."""
+    schedule, position = part.schedule, part.work.new.position
+    set_scaled(position, 1.0, part.work.point.position)
+    moved, correction = schedule.first_gliding > schedule.first, 0.0
+    if moved:
+        correction = propose_student(position[schedule.first : schedule.first_gliding], size, rng)
+        _new_frame(part)
+    if schedule.by_chunk:
+        shared = position[len(part.work.frame.parameters) + part.problem.layout.n_sparse :]
+        for j in range(len(shared)):
+            shared[j] = math.sqrt(1 - size * size) * shared[j] + size * rng.standard_normal()
+    return _test(part, moved, correction, rng)
 
-            # Move t at fixed z, which carries the unknowns along and so avoids the funnel.
-            for move in range(schedule.jumps + int(schedule.walks + rng.random())):
-                # Some walks are short, since a long one can seldom leave a heavy tail.
-                short = move >= schedule.jumps and rng.random() < 0.2
-                size = 1.0 if move < schedule.jumps else sizes[WALK_SIZE] * (0.35 if short else 1.0)
-                set_scaled(new.position, 1.0, point.position)
-                correction = propose_student(new.position[:k], size, rng)
-                if schedule.by_chunk:
-                    for j in range(k + problem.layout.n_sparse, len(new.position)):
-                        new.position[j] *= math.sqrt(1 - size * size)
-                        new.position[j] += size * rng.standard_normal()
-                move_frame(problem, guide, new_frame, new.position, buffers)
-                evaluate(problem, guide, new_frame, new, buffers)
-                chance = chance_of(new.remainder[0] - point.remainder[0] + correction)
-                if rng.random() < chance:
-                    set_scaled(point.storage, 1.0, new.storage)
-                    set_scaled(frame.storage, 1.0, new_frame.storage)
-                if move == 0:
-                    draw[PARAMETER_ACCEPTANCE] += chance / schedule.sweeps
-                if move >= schedule.jumps and not short:
-                    adapted = size * math.exp(gain * (chance - _TARGET_WALK_ACCEPTANCE))
-                    sizes[WALK_SIZE] = min(adapted, _LARGEST_WALK)
-        if gain > 0 and problem.rows.likelihood != 0:
-            _record(problem, work)
-        set_scaled(draw[3 : 3 + k], 1.0, point.position)
-        set_scaled(draw[3 + k : 3 + 2 * k], 1.0, frame.parameters)
-        set_scaled(draw[3 + 2 * k :], 1.0, point.unknowns)
+
+@inner
+def _glide(part: Part, rng: np.random.Generator) -> float:
+    """Move many parameters along the stand-in's gradient, which needs no pass over the rows."""
+    work, first, last = part.work, part.schedule.first_gliding, part.schedule.last
+    position, gradient = work.new.position, work.slopes.gradient[first:last]
+    set_scaled(position, 1.0, work.point.position)
+    velocity, frame, gained = work.velocity[: last - first], work.frame, 0.0
+    n_steps, angle = plan_path(velocity, work.sizes[GLIDE_SIZE], rng)
+    for step in range(n_steps + 1):
+        if step:
+            rotate(position[first:last], velocity, angle)
+            _new_frame(part)
+            frame = work.new_frame
+        call_function(part.find_slopes, (part.problem, part.guide, frame, work.slopes))
+        gained += kick(velocity, gradient, angle if 0 < step < n_steps else 0.5 * angle)
+        if not abs(gained) < math.inf:
+            return 0.0
+    return _test(part, n_steps > 0, -gained, rng)
+
+
+@inner
+def _adapt(sizes: Floats, which: int, step: float, most: float) -> None:
+    sizes[which] = min(sizes[which] * math.exp(step), most)
+
+
+@inner
+def sweep(part: Part, gain: float, share: float, totals: Floats, rng: np.random.Generator) -> None:
+    """Make a block's moves, and add a `share` of their acceptance to `totals`."""
+    schedule, work, sizes = part.schedule, part.work, part.work.sizes
+    if schedule.largest_step > 0:
+        set_scaled(work.new.storage, 1.0, work.point.storage)
+        chance, n_chunks = 0.0, len(work.point.pieces) if schedule.by_chunk else 1
+        for chunk in range(n_chunks):
+            one, n_steps = _move_unknowns(part, chunk if schedule.by_chunk else -1, rng)
+            chance += one / n_chunks
+            totals[N_STEPS] += n_steps / n_chunks
+        totals[ACCEPTANCE] += share * chance
+        _adapt(sizes, STEP_SIZE, gain * (chance - _TARGET_ACCEPTANCE), schedule.largest_step)
+
+    landed = 0.0
+    for move in range(schedule.jumps + int(schedule.walks + rng.random())):
+        # Some walks are short, since a long one can seldom leave a heavy tail.
+        short = move >= schedule.jumps and rng.random() < 0.2
+        size = 1.0 if move < schedule.jumps else sizes[WALK_SIZE] * (0.35 if short else 1.0)
+        chance = _leap(part, size, rng)
+        if move == 0:
+            landed = chance
+            work.landings[0] += chance
+            work.landings[1] += 1
+        if move >= schedule.jumps and not short:
+            _adapt(sizes, WALK_SIZE, gain * (chance - _TARGET_WALK_ACCEPTANCE), _LARGEST_WALK)
+    if schedule.last > schedule.first_gliding:
+        landed = _glide(part, rng)
+        _adapt(sizes, GLIDE_SIZE, gain * (landed - _TARGET_ACCEPTANCE), 1.0)
+    totals[PARAMETER_ACCEPTANCE] += share * landed

@@ -34,13 +34,14 @@ class Terms(NamedTuple):
 
 
 @inner
-def fill_weights(terms: Terms, parameters: Floats, weights: Floats, buffers: Floats) -> float:
-    """Write each term's weights in turn. Return their part of the log density."""
-    total = 0.0
-    for t in range(len(terms.starts) - 1):
-        at = terms.starts[t]
-        for j in range(terms.starts[t + 1, PARAMETER] - at[PARAMETER]):
-            buffers[0, j] = parameters[terms.parameter[at[PARAMETER] + j]]
-        own = buffers[0], terms.table[at[TABLE] :], weights[at[WEIGHT] :], buffers[1]
-        total += call_function(at[ADDRESS], own)
+def term_weights(
+    terms: Terms, t: int, parameters: Floats, weights: Floats, buffers: Floats
+) -> float:
+    """Write one term's weights at the start of `weights`. Return its part of the log density."""
+    at = terms.starts[t]
+    for j in range(terms.starts[t + 1, PARAMETER] - at[PARAMETER]):
+        buffers[0, j] = parameters[terms.parameter[at[PARAMETER] + j]]
+    total: float = call_function(
+        at[ADDRESS], (buffers[0], terms.table[at[TABLE] :], weights, buffers[1])
+    )
     return total

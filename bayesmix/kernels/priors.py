@@ -41,11 +41,18 @@ def log_prior(kind: int, a: float, b: float, c: float, x: float) -> tuple[float,
 
 
 @inner
-def constrain(free: float, lower: float, upper: float) -> tuple[float, float]:
-    """Map the real line to a parameter's range as PyMC does. Also give the log slope."""
-    if lower == -math.inf:
-        return free, 0.0
-    if upper == math.inf:
-        return lower + math.exp(free), free
-    log_slope = math.log(upper - lower) - abs(free) - 2 * math.log1p(math.exp(-abs(free)))
-    return lower + (upper - lower) / (1 + math.exp(-free)), log_slope
+def constrain(free: float, lower: float, upper: float) -> tuple[float, float, float, float]:
+    """Map the real line to a range as PyMC does.
+
+    Also give the map's slope, the logarithm of that slope's size, and the logarithm's own slope.
+    """
+    if lower == -math.inf and upper == math.inf:
+        return free, 1.0, 0.0, 0.0
+    if lower == -math.inf or upper == math.inf:
+        step = math.exp(free) if upper == math.inf else -math.exp(free)
+        return (lower if upper == math.inf else upper) + step, step, free, 1.0
+    odds = math.exp(-abs(free))
+    share = (1.0 if free > 0 else odds) / (1 + odds)
+    log_slope = math.log((upper - lower) / ((1 + odds) * (1 + odds))) - abs(free)
+    slope = (upper - lower) * odds / ((1 + odds) * (1 + odds))
+    return lower + (upper - lower) * share, slope, log_slope, 1 - 2 * share

@@ -8,7 +8,7 @@ from numba import types
 from bayesmix.kernels.compiling import Callback, inner
 from bayesmix.kernels.intrinsics import call_function
 from bayesmix.kernels.layout import ROW, Chunk, Indices
-from bayesmix.kernels.vectors import Floats, Positions, add_scaled, dot, set_scaled
+from bayesmix.kernels.vectors import Floats, Positions, add_scaled, set_scaled
 
 BLOCK = 512
 """The most rows that a likelihood is given at once, so that its buffers stay in cache."""
@@ -56,6 +56,16 @@ class RowData(NamedTuple):
     """Address of the row likelihood, or zero where the stand-in is itself exact."""
 
 
+class Moving(NamedTuple):
+    """What the rows take from the current parameters and from effects that are held fixed."""
+
+    offset: Floats
+    loading: Floats
+    """These two are the rows' own, if nothing moves them."""
+    shared: Floats
+    """What the family's normaliser wrote."""
+
+
 class StandIn(NamedTuple):
     """Each row's quadratic stand-in, -(predictors - target)' weight (predictors - target) / 2."""
 
@@ -66,44 +76,83 @@ class StandIn(NamedTuple):
 
 
 @inner
+def _companions(rows: RowData, j: int) -> tuple[int, int, int]:
+    """Columns go three at a time, to spare loads and stores. Give j's two, and how many count."""
+    owner, last = rows.fixed_predictor, len(rows.fixed) - 1
+    b = j + (j < last and owner[j + 1] == owner[j])
+    c = b + (b < last and owner[b + 1] == owner[j])
+    return b, c, c - j + 1
+
+
+@inner
 def score_block(
-    rows: RowData, start: int, size: int, unknowns: Floats, shared: Floats, buffers: Floats
+    rows: RowData, moving: Moving, start: int, size: int, unknowns: Floats, buffers: Floats
 ) -> float:
     """Fill the buffers with some rows' predictors and scores. Return their log-likelihood."""
     predictors, coefficients = buffers[0], unknowns[len(unknowns) - len(rows.fixed) :]
     for k in range(len(rows.offset)):
-        set_scaled(predictors[k * size :][:size], 1.0, rows.offset[k][start:])
-    for j in range(len(rows.fixed)):
-        predictor = predictors[rows.fixed_predictor[j] * size :][:size]
-        add_scaled(predictor, coefficients[j], rows.fixed[j][start:])
+        set_scaled(predictors[k * size :][:size], 1.0, moving.offset[k][start:])
+    j = 0
+    while j < len(rows.fixed):
+        predictor = predictors[rows.fixed_predictor[j] * size :]
+        b, c, used = _companions(rows, j)
+        x, y, z = rows.fixed[j][start:], rows.fixed[b][start:], rows.fixed[c][start:]
+        p, q, r = coefficients[j], coefficients[b] * (used > 1), coefficients[c] * (used > 2)
+        for i in range(size):
+            predictor[i] += p * x[i] + q * y[i] + r * z[i]
+        j += used
     for j in range(len(rows.effect)):
         predictor = predictors[rows.effect_predictor[j] * size :]
-        effect, loading = rows.effect[j][start:], rows.loading[j][start:]
+        effect, loading = rows.effect[j][start:], moving.loading[j][start:]
         for i in range(size):
             predictor[i] += loading[i] * unknowns[effect[i]]
     response, stride = rows.response[0][start:], rows.response.shape[1]
     total: float = call_function(
-        rows.likelihood, (size, predictors, response, stride, shared, buffers[1])
+        rows.likelihood, (size, predictors, response, stride, moving.shared, buffers[1])
     )
     return total
 
 
 @inner
+def project(
+    rows: RowData, moving: Moving, start: int, size: int, values: Floats, total: Floats
+) -> None:
+    """Add A' times some rows' values, which are laid out by predictor, to `total`."""
+    of_coefficients = total[len(total) - len(rows.fixed) :]
+    j = 0
+    while j < len(rows.fixed):
+        own = values[rows.fixed_predictor[j] * size :]
+        b, c, used = _companions(rows, j)
+        x, y, z = rows.fixed[j][start:], rows.fixed[b][start:], rows.fixed[c][start:]
+        p = q = r = 0.0
+        for i in range(size):
+            p, q, r = p + own[i] * x[i], q + own[i] * y[i], r + own[i] * z[i]
+        of_coefficients[j] += p
+        of_coefficients[b] += q * (used > 1)
+        of_coefficients[c] += r * (used > 2)
+        j += used
+    for j in range(len(rows.effect)):
+        own = values[rows.effect_predictor[j] * size :]
+        effect, loading = rows.effect[j][start:], moving.loading[j][start:]
+        for i in range(size):
+            total[effect[i]] += loading[i] * own[i]
+
+
+@inner
 def row_remainder(
     rows: RowData,
+    moving: Moving,
     stand_in: StandIn,
     chunk: Chunk,
     unknowns: Floats,
-    shared: Floats,
     gradient: Floats,
     buffers: Floats,
 ) -> float:
     """Return a chunk's log-likelihood less its stand-in, and add to its `gradient`."""
-    of_coefficients = gradient[len(gradient) - len(rows.fixed) :]
-    scale, total = shared[0], 0.0
+    scale, total = moving.shared[0], 0.0
     for start in range(chunk[0, ROW], chunk[1, ROW], BLOCK):
         size = min(BLOCK, chunk[1, ROW] - start)
-        total += score_block(rows, start, size, unknowns, shared, buffers)
+        total += score_block(rows, moving, start, size, unknowns, buffers)
         for a in range(len(rows.offset)):
             gap, score = buffers[0][a * size :], buffers[1][a * size :]
             weight, target = stand_in.weight[a, a][start:], stand_in.target[a][start:]
@@ -121,30 +170,23 @@ def row_remainder(
                     score[i] += scale * weight[i] * other_gap[i]
                     other_score[i] += scale * weight[i] * gap[i]
             total += 0.5 * squares
-        for j in range(len(rows.fixed)):
-            score = buffers[1][rows.fixed_predictor[j] * size :][:size]
-            of_coefficients[j] += dot(score, rows.fixed[j][start:])
-        for j in range(len(rows.effect)):
-            score = buffers[1][rows.effect_predictor[j] * size :]
-            effect, loading = rows.effect[j][start:], rows.loading[j][start:]
-            for i in range(size):
-                gradient[effect[i]] += loading[i] * score[i]
+        project(rows, moving, start, size, buffers[1], gradient)
     return total
 
 
 @inner
 def record_scores(
-    rows: RowData, chunk: Chunk, unknowns: Floats, shared: Floats, moments: Floats, buffers: Floats
+    rows: RowData, moving: Moving, unknowns: Floats, moments: Floats, buffers: Floats
 ) -> None:
     """Add to the sums from which each row's scores are regressed on its predictors.
 
     `moments` is shaped (3 + 2 K, K, rows), for K predictors. It holds a centre for them, sums of
     their deviations d and of the scores s, and then the matrices of sums of d d' and of s d'.
     """
-    count, per_unit = len(rows.offset), 1 / shared[0]
-    for start in range(chunk[0, ROW], chunk[1, ROW], BLOCK):
-        size = min(BLOCK, chunk[1, ROW] - start)
-        score_block(rows, start, size, unknowns, shared, buffers)
+    count, per_unit = len(rows.offset), 1 / moving.shared[0]
+    for start in range(0, moments.shape[2], BLOCK):
+        size = min(BLOCK, moments.shape[2] - start)
+        score_block(rows, moving, start, size, unknowns, buffers)
         for a in range(count):
             add_scaled(buffers[0][a * size :][:size], -1.0, moments[0, a][start:])
         for a in range(count):

@@ -56,7 +56,6 @@ def add_scaled_products(
     loading: Floats,
     scale: float,
     matrix: Floats,
-    linear: Floats,
 ) -> None:
     """Add the scaled columns' part of the stand-in's cross-products."""
     own = rows.effect_predictor
@@ -69,9 +68,6 @@ def add_scaled_products(
         effect, weights = rows.effect[a], stand_in.weight[own[a]]
         for i in range(len(effect)):
             scaled = scale * loading[a, i]
-            for k in range(len(weights)):
-                gap = stand_in.target[k, i] - rows.offset[k, i]
-                linear[effect[i]] += scaled * weights[k, i] * gap
             for j in range(len(rows.fixed)):
                 product = weights[rows.fixed_predictor[j], i] * rows.fixed[j, i]
                 matrix[scales.border_place[j, effect[i]]] += scaled * product

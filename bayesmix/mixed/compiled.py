@@ -3,15 +3,14 @@
 import itertools
 import math
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.engine.latent import EffectTerm, LatentModel, ScaleModel, constrain, unconstrain
+from bayesmix.engine.pinning import pin_bounded
 from bayesmix.engine.sampling import Draws, sample_latent
-from bayesmix.engine.target import Target
 from bayesmix.mixed.predictors import Predictor
 from bayesmix.mixed.structure import Parts
 from bayesmix.priors.blocks import Block, Values, own_values
@@ -46,7 +45,7 @@ class Compiled:
         self._positions = _positions(self._parameters)
         self._coefficients = [b for each in parts.by_row for b in each.coefficients.blocks]
         self._rows = _positions([*self._coefficients, *self._parameters])
-        self.latent = self._describe()
+        self.latent = pin_bounded(self._describe())
 
     def _effect_terms(self, number: int, predictor: Predictor) -> list[EffectTerm]:
         scales = {}
@@ -144,17 +143,16 @@ class Compiled:
 
     def sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
         """Run the Laplace-proposal kernel. Raises `UnsupportedError` before any sampling."""
-        target = Target(self.latent)
-        return sample_latent(target, options, rng, partial(self._label, target))
+        return sample_latent(self.latent, options, rng, self._label)
 
     def _label(
-        self, target: Target, draws: Draws, options: SamplingOptions
+        self, draws: Draws, options: SamplingOptions
     ) -> tuple[xr.Dataset, xr.Dataset | None]:
         parts, free = self._parts, self.free_values(draws.coefficients, draws.parameters)
         kept = {block: values[:, options.effect_draws] for block, values in free.items()}
         effects, thinned = [], None
         if options.store_effects:
-            effects = self.all_effects(kept, target.split_effects(draws.effects))
+            effects = self.all_effects(kept, self.latent.split_effects(draws.effects))
         if effects and options.thin_effects > 1:
             thinned = parts.report(kept, effects).assign_coords(draw=np.array(options.stored))
             effects = []

@@ -44,6 +44,7 @@ class MixedModel(BaseModel[SomeFit]):
     def _sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:
         return compiled_or_nuts(
             options.sampler,
+            options.earlier,
             lambda: Compiled(self._parts).sample(options, rng),
             partial(self._sample_with_nuts, options, rng),
         )

@@ -75,9 +75,9 @@ class Chain:
             kernel.find_residuals(self.target, self.guide, self.position, self.residuals)
 
     def scattered(self, priors: Priors, rng: np.random.Generator) -> Floats:
-        """Free values about as far from the proposals' centre as a draw would be."""
+        """Free values about twice as far from the proposals' centre as a draw would be."""
         middle, spread = self.guide.centre, self.guide.spread
-        change = spread @ rng.standard_normal(len(middle)) / _slopes(self.target, middle)
+        change = 2 * spread @ rng.standard_normal(len(middle)) / _slopes(self.target, middle)
         return priors.inside(_unrooted(self.target, middle) + change)
 
 

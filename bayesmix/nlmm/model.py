@@ -199,9 +199,8 @@ class NLMM(BaseModel[Fit]):
             sampling.sample_with_nuts if options.sampler == "nuts" else sampling.sample_compiled
         )
         reach = coefficient_reach(structure, self._units)
-        return replace(
-            sample(structure, self._priors, maximum.top.local, reach, options, rng), notes=notes
-        )
+        sampled = sample(structure, self._priors, maximum.top.local, reach, options, rng)
+        return replace(sampled, notes=[*notes, *sampled.notes])
 
     def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
         return sampling.sample_prior(self._structure, self._priors, draws, rng)

@@ -37,10 +37,7 @@ class CurveTransition:
         self._variables, self._units, self._value_names = variables, units, value_names
         self._unset = unset
         structure, priors = variables.structure, variables.priors
-        bounds = np.array([priors.bounds(j) for j in range(len(value_names))])
-        # PyMC measures from an upper bound where there is no lower one.
-        self._signs = np.where((bounds[:, 0] == -math.inf) & (bounds[:, 1] < math.inf), -1, 1)
-        self._bounds = np.sort(bounds * self._signs[:, None])
+        self._bounds = np.array([priors.bounds(j) for j in range(len(value_names))])
         self._target = make_target(structure, priors)
         # All chains share this search, which comes before any has a generator.
         self._guide, self._height = self._search(structure, np.random.default_rng(0))
@@ -73,7 +70,7 @@ class CurveTransition:
         elif not all(np.array_equal(point[name], value) for name, value in self._last.items()):
             self._chain.move_to(self._variables.free(self._scalars(point)), point[STANDARD])
         draw = self._chain.advance(1, _GAIN * tune)[0]
-        statistics, free, effects = np.split(draw, np.cumsum([len(STATISTICS), len(self._signs)]))
+        statistics, free, effects = np.split(draw, np.cumsum([len(STATISTICS), len(self._bounds)]))
         self._last = self._point(free, effects.reshape(self._chain.residuals.shape))
         if tune:
             self._tune(free, rng)
@@ -88,7 +85,7 @@ class CurveTransition:
         n_beta = len(structure.parameters["beta"])
         if given.keys() & variables.names[:n_beta]:
             start = structure.start.copy()
-            free = np.append(start, np.zeros(len(self._signs) - len(start)))
+            free = np.append(start, np.zeros(len(self._bounds) - len(start)))
             start[:n_beta] = variables.free(variables.values(free) | given)[:n_beta]
             guide, height = self._search(structure.started_at(start), rng, starts=1)
             self._chain = Chain(self._target, guide, rng)
@@ -111,11 +108,11 @@ class CurveTransition:
 
     def _scalars(self, point: Point) -> dict[str, Floats]:
         values = constrain(np.array([point[name] for name in self._value_names]), self._bounds)
-        return dict(zip(self._variables.names, self._signs * values, strict=True))
+        return dict(zip(self._variables.names, values, strict=True))
 
     def _point(self, free: Floats, effects: Floats) -> Point:
         scalars = np.array(list(self._variables.values(free).values()))
-        values = map(np.array, unconstrain(self._signs * scalars, self._bounds))
+        values = map(np.array, unconstrain(scalars, self._bounds))
         standard = effects @ np.linalg.inv(from_free(self._variables.structure, free).root).T
         return dict(zip(self._value_names, values, strict=True)) | {STANDARD: standard}
 

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from bayesmix.arrays import Floats
 
 R_HAT_LIMIT = 1.01
 ESS_LIMIT = 400
+EFFECT_R_HAT_LIMIT = 1.05
+EFFECT_ESS_LIMIT = 100
 _LEAST_DRAWS = 4
 _NAMED = 3
 
@@ -26,6 +29,15 @@ class Diagnostics:
     chains: int
     draws: int
     divergences: int
+    effects: "Diagnostics | None" = None
+    """Of the group effects that look worst, if any looks doubtful."""
+
+    def shortfall(self) -> float:
+        """About how many times longer the chains must be. At most 1 if they have converged."""
+        if not self.problems() or self.frozen or self.draws < _LEAST_DRAWS:
+            return 1.0
+        # R-hat's limit takes about this many effective draws to meet in every parameter.
+        return max(2.0, 3 * ESS_LIMIT / np.nanmin(np.fmin(self.ess_bulk, self.ess_tail)))
 
     def problems(self) -> list[str]:
         """State each reason to doubt the draws, with its remedy."""
@@ -58,6 +70,13 @@ class Diagnostics:
                 f"{int(least)} and should be at least {ESS_LIMIT}, so means and intervals are "
                 f"imprecise. Fit again with more draws, such as draws={enough}."
             )
+        if self.effects and (unsettled := self.effects._unsettled()):
+            found.append(
+                f"The group effects {_some(unsettled)} have not converged: R-hat reaches "
+                f"{np.fmax.reduce(self.effects.r_hat):.3f}, and ESS is as low as "
+                f"{np.fmin.reduce(self.effects.ess_bulk):.0f}. Predictions for those groups are "
+                "unreliable. Fit again with more draws, and look for outliers in those groups."
+            )
         if self.divergences:
             found.append(
                 f"{self.divergences:,} of {self.chains * self.draws:,} transitions diverged, so "
@@ -65,6 +84,13 @@ class Diagnostics:
                 "firmer priors on the group SDs, or a simpler model."
             )
         return found
+
+    def _unsettled(self) -> list[str]:
+        """Effects are many, and some would miss the usual limits by chance."""
+        count = self.chains * self.draws
+        failing = self.r_hat >= max(EFFECT_R_HAT_LIMIT, 1 + 40 / count)
+        failing |= self.ess_bulk < min(EFFECT_ESS_LIMIT, count / 20)
+        return [*self.frozen, *self._worst(self.ess_bulk, failing)]
 
     def _worst(self, badness: Floats, failing: np.typing.NDArray[np.bool_]) -> list[str]:
         return [self.labels[i] for i in np.argsort(badness) if failing[i]]
@@ -81,12 +107,28 @@ def diagnose(labels: Sequence[str], values: Floats, divergences: int) -> Diagnos
     if draws >= _LEAST_DRAWS and moving.any():
         usable = values[moving]
         with np.errstate(divide="ignore", invalid="ignore"):
-            ess_bulk[moving] = array_stats.ess(usable, method="bulk")
+            # As ArviZ's "bulk" and "rank" methods, which would each rank the draws again.
+            halves = np.concatenate([usable[..., : draws // 2], usable[..., -(draws // 2) :]], 1)
+            scores = _normal_scores(halves)
+            ess_bulk[moving] = array_stats.ess(scores, method="identity")
             ess_tail[moving] = array_stats.ess(usable, method="tail", prob=(0.05, 0.95))
             if chains > 1:
-                r_hat[moving] = array_stats.rhat(usable)
+                folded = _normal_scores(np.abs(halves - np.median(halves, (1, 2), keepdims=True)))
+                both = array_stats.rhat(np.array([scores, folded]), method="identity")
+                r_hat[moving] = np.fmax(*both)
     frozen = [label for label, moves in zip(labels, moving, strict=True) if not moves]
     return Diagnostics(labels, ess_bulk, ess_tail, r_hat, frozen, chains, draws, divergences)
+
+
+def _normal_scores(values: Floats) -> Floats:
+    """Replace each parameter's draws by the normal quantiles of their ranks. Ties share one."""
+    flat = values.reshape(len(values), -1)
+    count, scores = flat.shape[1], np.empty(flat.shape)
+    by_half_rank = special.ndtri((np.arange(2 * count) / 2 + 5 / 8) / (count + 1 / 4))
+    for own, row in zip(scores, flat, strict=True):
+        _, which, ties = np.unique(row, return_inverse=True, return_counts=True)
+        own[:] = by_half_rank[2 * np.cumsum(ties) - ties - 1][which]
+    return scores.reshape(values.shape)
 
 
 def _some(labels: Sequence[str]) -> str:

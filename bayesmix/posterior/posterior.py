@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from bayesmix.arguments import check_probability
-from bayesmix.posterior.diagnostics import Diagnostics, diagnose
+from bayesmix.posterior.convergence import diagnose_model
+from bayesmix.posterior.diagnostics import Diagnostics
 from bayesmix.posterior.draws import (
     INTERVAL_COLUMNS,
     count_draws,
@@ -70,7 +71,7 @@ class Posterior:
         stats = self._tree.children.get("sample_stats")
         diverging = None if stats is None else stats.variables.get("diverging")
         divergences = 0 if diverging is None else int(diverging.values.sum())
-        return diagnose(*parameter_draws(self.model, self.posterior), divergences)
+        return diagnose_model(self.model, self.posterior, self.prediction_draws, divergences)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate each parameter's posterior, with an equal-tailed interval of mass `prob`."""

@@ -3,6 +3,7 @@
 import json
 import platform
 import sys
+import weakref
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
@@ -18,6 +19,8 @@ from bayesmix.arguments import recorded_seed, require_count
 from bayesmix.arrays import Seed
 from bayesmix.errors import ConvergenceWarning, InputError, collecting_warnings, warn
 from bayesmix.files import writable_path
+from bayesmix.posterior.convergence import diagnose_model
+from bayesmix.posterior.diagnostics import Diagnostics
 from bayesmix.posterior.posterior import CHANGED, STATE, THINNED, Posterior
 from bayesmix.posterior.prediction import RESPONSE
 from bayesmix.posterior.protocol import Model
@@ -28,15 +31,40 @@ from bayesmix.running.options import SamplingOptions
 from bayesmix.running.sampled import Sampled
 
 _LIBRARIES = ("bayesmix", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie")
+_APART = 1.5
 _UNFINISHED = "This is a checkpoint of an unfinished fit"
 
 Checkpoint = str | PathLike[str] | None
 
 
+class _Judge:
+    """Says how far a run falls short, and keeps its diagnostics for the fit."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._latest: tuple[Any, Diagnostics] | None = None
+
+    def __call__(self, run: Sampled) -> float:
+        with_effects = run.posterior if run.thinned is None else run.thinned
+        found = diagnose_model(self._model, run.posterior, with_effects)
+        self._latest = weakref.ref(run.posterior), found
+        # Chains this far apart are probably in different modes. They get one short second chance.
+        if (found.r_hat > _APART).any():
+            return 4.0 if run.state is not None and run.state.attrs["spacing"] == 1 else 1.0
+        return found.shortfall()
+
+    def known(self, run: Sampled) -> Diagnostics | None:
+        return self._latest[1] if self._latest and self._latest[0]() is run.posterior else None
+
+
 def fit_model(
-    model: Model, options: SamplingOptions, seed: Seed, checkpoint: Checkpoint
+    model: Model,
+    options: SamplingOptions,
+    seed: Seed,
+    checkpoint: Checkpoint,
+    patient: bool = False,
 ) -> Posterior:
-    """What every model's `fit` does."""
+    """What every model's `fit` does. If `patient`, it samples until the draws have converged."""
     if changed := hand_off.changes(model):
         warn(
             f"model.pymc was changed ({', '.join(changed)}), but fit() samples the model as it was "
@@ -55,10 +83,12 @@ def fit_model(
     if earlier is not None and earlier.posterior.sizes["draw"] == options.draws:
         notes = [note for note in earlier.notes if not note.startswith(_UNFINISHED)]
         return finish_fit(model, replace(earlier, notes=notes), seed, options)
+    judge = _Judge(model)
+    options = replace(options, shortfall=judge if patient else None)
     sampled = model.sample_posterior(options, np.random.default_rng(seed))
     if path is not None:
         _save(model, _assemble(model, sampled, seed, options), path)
-    return finish_fit(model, sampled, seed, options)
+    return finish_fit(model, sampled, seed, options, judge.known(sampled))
 
 
 def extend_fit(fit: Posterior, draws: int, cores: int | None, progress: bool) -> Posterior:
@@ -149,10 +179,16 @@ def as_sampled(idata: xr.DataTree) -> Sampled:
 
 
 def finish_fit(
-    model: Model, sampled: Sampled, seed: int, options: SamplingOptions | None = None
+    model: Model,
+    sampled: Sampled,
+    seed: int,
+    options: SamplingOptions | None = None,
+    diagnostics: Diagnostics | None = None,
 ) -> Posterior:
     """Assemble a sampler's output into a fit, and warn if it has not converged."""
     fit: Posterior = model.fit_class(model, _assemble(model, sampled, seed, options))
+    if diagnostics is not None:
+        fit.diagnostics = diagnostics
     if problems := fit.diagnostics.problems():
         warn(" ".join(problems), ConvergenceWarning)
     return fit

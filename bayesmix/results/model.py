@@ -19,7 +19,7 @@ from bayesmix.posterior.protocol import Description, Model, Panel
 from bayesmix.results.fit import SomeFit
 from bayesmix.results.fitting import Checkpoint, fit_from_draws, fit_model
 from bayesmix.results.hand_off import sealed
-from bayesmix.running.options import SamplingOptions
+from bayesmix.running.options import DRAWS, SamplingOptions
 from bayesmix.running.sampled import Sampled
 
 
@@ -81,7 +81,7 @@ class BaseModel(ABC, Generic[SomeFit]):
 
     def fit(
         self,
-        draws: int = 1000,
+        draws: int | None = None,
         tune: int | None = None,
         chains: int = 4,
         cores: int | None = None,
@@ -98,8 +98,11 @@ class BaseModel(ABC, Generic[SomeFit]):
 
         Parameters
         ----------
-        draws, tune : int
-            Kept and warm-up iterations of each chain. Warm-up has a default for each sampler.
+        draws : int, optional
+            The draws kept from each chain. By default 1,000; and if those have not converged,
+            the chains go on and keep 1,000 that lie further apart, up to one in 16.
+        tune : int, optional
+            The warm-up iterations of each chain. Each sampler has a default.
         chains, cores : int
             The draws for a seed do not depend on `cores`, which defaults to all.
         seed : int or numpy.random.Generator, optional
@@ -113,11 +116,11 @@ class BaseModel(ABC, Generic[SomeFit]):
             A file to which the draws so far are saved, about every `checkpoint_every` seconds
             and at the end. If it exists, the fit goes on from it.
         """
-        sizes = draws, tune, chains, cores
+        sizes = DRAWS if draws is None else draws, tune, chains, cores
         options = SamplingOptions(
             *sizes, sampler, progress, store_effects, thin_effects, checkpoint_every
         )
-        return cast(SomeFit, fit_model(cast(Model, self), options, seed, checkpoint))
+        return cast(SomeFit, fit_model(cast(Model, self), options, seed, checkpoint, draws is None))
 
     def from_draws(self, idata: Any) -> SomeFit:
         """Make a fit from the draws that any sampler made of `pymc`, with any changes to it."""

@@ -1,6 +1,8 @@
 """The kept draws of any compiled sampler, in stretches between which a run can stop and go on."""
 
 import json
+import math
+import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -19,6 +21,7 @@ from bayesmix.running.threads import Advancing, Runner
 LAYOUT = 2
 """Raise it when any chain's `state` changes its meaning. Older fits then open, but do not go on."""
 
+MOST_SPACING = 16
 _WORK_TO_SAVING = 10
 
 Stretch = Callable[[SamplingOptions], Sampled]
@@ -46,11 +49,12 @@ def unpack(state: Floats, *arrays: np.ndarray) -> None:
         array[...] = values.reshape(array.shape)
 
 
-def _capture(chains: Sequence[Resumable], run: Sampled, thinning: int) -> xr.Dataset:
+def _capture(chains: Sequence[Resumable], run: Sampled, thinning: int, spacing: int) -> xr.Dataset:
     facts = {
         "layout": LAYOUT,
         "draws": run.posterior.sizes["draw"],
         "thinning": int(thinning),
+        "spacing": spacing,
         "generators": json.dumps([chain.rng.bit_generator.state for chain in chains]),
         "notes": json.dumps(list(run.notes)),
     }
@@ -58,21 +62,23 @@ def _capture(chains: Sequence[Resumable], run: Sampled, thinning: int) -> xr.Dat
     return xr.Dataset({"state": (("chain", "entry"), values)}, attrs=facts)
 
 
-def _restore(chains: Sequence[Resumable], earlier: Sampled) -> tuple[Sampled, int]:
-    """Return the earlier run, with only the notes that outlast it, and its thinning."""
+def _restore(chains: Sequence[Resumable], earlier: Sampled) -> tuple[Sampled, int, int]:
+    """Return the earlier run, with only the notes that outlast it, its thinning and spacing."""
     assert earlier.state is not None
     facts = earlier.state.attrs
     try:
         values, thinning = earlier.state["state"].to_numpy(), int(facts["thinning"])
+        spacing = int(facts.get("spacing", 1))
         for chain, generator in zip(chains, json.loads(facts["generators"]), strict=True):
             chain.rng.bit_generator.state = generator
         if (
             (facts["layout"], facts["draws"]) == (LAYOUT, earlier.posterior.sizes["draw"])
             and thinning > 0
+            and 0 < spacing <= MOST_SPACING
             and values.shape == (len(chains), len(chains[0].state()))
             and all(chain.restore(own) for chain, own in zip(chains, values, strict=True))
         ):
-            return replace(earlier, notes=json.loads(facts["notes"])), thinning
+            return replace(earlier, notes=json.loads(facts["notes"])), thinning, spacing
     except (KeyError, OverflowError, TypeError, ValueError):
         pass
     raise InputError(
@@ -88,10 +94,39 @@ def draw_on(
     stretch: Stretch,
     began: float,
 ) -> Sampled:
-    """After warm-up, make the draws that `options.earlier` lacks, and checkpoint on the way."""
+    """After warm-up, make the draws; and if they may be and must be, again further apart."""
+    while True:
+        run = _draw_all(runner, chains, options, stretch, began)
+        if options.shortfall is None or runner.spacing == MOST_SPACING:
+            break
+        if (factor := options.shortfall(run)) <= 1:
+            break
+        runner.respace(math.ceil(min(runner.spacing * max(2, factor), MOST_SPACING)))
+        runner.skip(-options.draws)
+        if options.progress:
+            sys.stderr.write(f"Not converged yet. Going on with one draw in {runner.spacing}.\n")
+        began -= options.earlier.seconds if options.earlier else 0.0
+        options = replace(options, earlier=None)
+        del run
+    note = (
+        f"The first draws had not converged, so the chains went on and kept one draw in "
+        f"{runner.spacing}{', which is the limit' * (runner.spacing == MOST_SPACING)}."
+    )
+    return replace(run, notes=[*run.notes, *[note] * (runner.spacing > 1)])
+
+
+def _draw_all(
+    runner: Runner,
+    chains: Sequence[Resumable],
+    options: SamplingOptions,
+    stretch: Stretch,
+    began: float,
+) -> Sampled:
+    """Make the draws that `options.earlier` lacks, and checkpoint on the way."""
     runs, thinning, done, before = [], options.thin_effects, 0, 0.0
     if options.earlier is not None:
-        earlier, thinning = _restore(chains, options.earlier)
+        earlier, thinning, spacing = _restore(chains, options.earlier)
+        runner.respace(spacing)
         runs, done, before = [earlier], earlier.posterior.sizes["draw"], earlier.seconds
         runner.skip(done)
         if options.draws <= (needed := -(-done // thinning) * thinning):
@@ -102,7 +137,9 @@ def draw_on(
     def so_far() -> Sampled:
         runs[:] = [join_runs(runs, "draw")]
         seconds = before + time.perf_counter() - began
-        return replace(runs[0], seconds=seconds, state=_capture(chains, runs[0], thinning))
+        return replace(
+            runs[0], seconds=seconds, state=_capture(chains, runs[0], thinning, runner.spacing)
+        )
 
     wanted, due = 1, time.perf_counter() + options.checkpoint_every
     while True:

@@ -14,6 +14,7 @@ from bayesmix.arrays import Integers
 from bayesmix.errors import InputError
 from bayesmix.running.sampled import Sampled
 
+DRAWS = 1000
 MOST_STORED_VALUES = 4_000_000_000
 
 
@@ -32,7 +33,7 @@ def usable_cores() -> int:
 class SamplingOptions:
     """How many draws to make, how, and which to keep."""
 
-    draws: int = 1000
+    draws: int = DRAWS
     tune: int | None = None
     chains: int = 4
     cores: int | None = None
@@ -47,6 +48,8 @@ class SamplingOptions:
     """A run to go on from. `draws` counts its draws too."""
     first: int = 0
     """In one stretch of a run, how many draws came before."""
+    shortfall: Callable[[Sampled], float] | None = None
+    """If the draws may be spaced further apart: by what factor a run lacks what it needs."""
 
     def __post_init__(self) -> None:
         for name in ("draws", "chains", "thin_effects"):

@@ -49,10 +49,13 @@ def storable_statistics(statistics: xr.Dataset) -> xr.Dataset:
 
 
 def compiled_or_nuts(
-    sampler: str, compiled: Callable[[], Sampled], nuts: Callable[[], Sampled]
+    sampler: str,
+    earlier: Sampled | None,
+    compiled: Callable[[], Sampled],
+    nuts: Callable[[], Sampled],
 ) -> Sampled:
     """Run the sampler asked for, and announce it if the kernel must give way to NUTS."""
-    if sampler == "nuts":
+    if sampler == "nuts" or (earlier is not None and earlier.sampler == "nuts"):
         return nuts()
     try:
         return compiled()

@@ -27,7 +27,8 @@ class Advancing(Protocol):
     width: int
     """Numbers in one draw."""
 
-    def advance(self, n_draws: int, gain: float) -> Any: ...
+    def advance(self, n_draws: int, gain: float) -> Any:
+        """The draws, in a form that can be sliced."""
 
 
 @cache
@@ -43,10 +44,15 @@ class Runner:
         self._completed = [0] * chains
         self._batch = [1] * chains
         self.stop = threading.Event()
+        self.spacing = 1
+        """One draw in this many is passed on."""
 
     def skip(self, draws: int) -> None:
         """Count draws that an earlier run made."""
         self._completed = [count + draws for count in self._completed]
+
+    def respace(self, spacing: int) -> None:
+        self.spacing, self._batch = spacing, [1] * len(self._batch)
 
     def run(self, chains: Sequence[Advancing], length: int, gain: float, receive: Receiver) -> None:
         pending = {
@@ -62,13 +68,14 @@ class Runner:
     def _run_one(
         self, number: int, chain: Advancing, length: int, gain: float, receive: Receiver
     ) -> None:
-        done = 0
+        done, room = 0, _BATCH_VALUES / (chain.width * self.spacing)
         while done < length and not self.stop.is_set():
             size = min(self._batch[number], length - done)
             began = time.perf_counter()
-            receive(number, done, chain.advance(size, gain))
+            draws = chain.advance(size * self.spacing, gain)
+            receive(number, done, draws[self.spacing - 1 :: self.spacing])
             affordable = size * _BATCH_SECONDS / (time.perf_counter() - began + 1e-9)
-            self._batch[number] = max(1, int(min(affordable, _BATCH_VALUES / chain.width)))
+            self._batch[number] = max(1, int(min(affordable, room)))
             done += size
             self._completed[number] += size
 

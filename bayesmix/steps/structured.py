@@ -7,10 +7,13 @@ import numpy as np
 
 from bayesmix.arrays import Floats
 from bayesmix.engine import tuning
-from bayesmix.engine.chain import N_STATISTICS, Chain
+from bayesmix.engine.chain import Chain
 from bayesmix.engine.latent import LatentModel
+from bayesmix.engine.scattering import scatter
+from bayesmix.engine.splitting import split_terms
 from bayesmix.engine.start import laplace_approximation
 from bayesmix.engine.target import Target
+from bayesmix.kernels.cycle import N_STATISTICS
 from bayesmix.kernels.moves import Schedule
 from bayesmix.kernels.rows import StandIn
 from bayesmix.running.sampled import STATISTICS
@@ -36,13 +39,14 @@ class CompiledTransition:
     def __init__(self, coding: Coding, default: Point) -> None:
         """`default` is where PyMC starts a chain when the user gives no initial values."""
         self._coding, self._default = coding, default
-        self._target = Target(coding.latent)
-        self._first_guide = laplace_approximation(self._target)
+        self._target = Target(coding.latent, split_terms(coding.latent))
+        self._centre = laplace_approximation(self._target)
         self.reset()
 
     def reset(self) -> None:
-        self._chain = Chain(self._target, self._first_guide, np.random.default_rng(0))
-        self._chain.schedule = tuning.first_schedule(self._target)
+        self._chain = Chain(self._target, self._centre.guides, np.random.default_rng(0))
+        self._chain.unknowns[:] = self._centre.unknowns
+        tuning.begin(self._chain)
         self._window: list[Floats] = []
         self._windows_done = 0
         self._last: Point = {}
@@ -63,7 +67,8 @@ class CompiledTransition:
 
     def _start(self, point: Point) -> None:
         """Keep the user's initial values. PyMC's own can be thousands of SDs from the mode."""
-        self._chain.scatter()
+        scatter([self._chain], self._centre)
+        tuning.begin(self._chain)
         given = {k: point[k] for k, v in self._default.items() if not np.array_equal(point[k], v)}
         if given:
             self._move_to(self.current_point() | given)
@@ -75,11 +80,11 @@ class CompiledTransition:
 
     def current_point(self) -> Point:
         """Where the chain stands, as the values of PyMC's variables."""
-        target, unknowns = self._target, self._chain.point.unknowns
+        target, unknowns = self._target, self._chain.unknowns
         return self._coding.to_point(
             target.coefficients(unknowns[target.n_effects :]),
             self._chain.free,
-            target.split_effects(unknowns[target.effect_position]),
+            target.model.split_effects(unknowns[target.effect_position]),
         )
 
     def _tune(self) -> Floats:
@@ -94,27 +99,34 @@ class CompiledTransition:
         return draw
 
     def get_state(self) -> dict[str, Any]:
-        chain, guide = self._chain, self._chain.guide
+        chain, last = self._chain, self._chain.parts[-1]
         arrays = {
-            "weight": guide.rows.weight,
-            "target": guide.rows.target,
-            "tilts": guide.tilts,
-            "mixing": guide.mixing,
-            "margins": guide.margins,
-            "sizes": chain.work.sizes,
-            "moments": chain.work.moments,
+            "weight": last.block.in_data_order(last.guide.rows.weight),
+            "target": last.block.in_data_order(last.guide.rows.target),
+            "tilts": last.guide.tilts,
+            "mixing": last.guide.mixing,
+            "margins": last.guide.margins,
+            "sizes": [part.work.sizes for part in chain.parts],
+            "landings": [part.work.landings for part in chain.parts],
+            "moments": chain.moments,
             "window": self._window,
         }
-        copies = {name: np.array(values) for name, values in arrays.items()}
-        return copies | {"schedule": tuple(chain.schedule), "windows_done": self._windows_done}
+        return {name: np.array(values) for name, values in arrays.items()} | {
+            "schedules": [tuple(part.schedule) for part in chain.parts],
+            "sweeps": chain.sweeps,
+            "windows_done": self._windows_done,
+        }
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.reset()
         chain, stand_in = self._chain, StandIn(state["weight"], state["target"])
-        chain.guide = self._target.approximate(stand_in, state["mixing"], state["margins"])
-        chain.guide.tilts[:] = state["tilts"]
-        chain.schedule = Schedule(*state["schedule"])
-        chain.work.sizes[:], chain.work.moments[:] = state["sizes"], state["moments"]
+        guides = self._target.approximate(stand_in, state["mixing"], state["margins"])
+        guides[-1].tilts[:], chain.moments[:] = state["tilts"], state["moments"]
+        chain.retune(guides, [Schedule(*each) for each in state["schedules"]], state["sweeps"])
+        for part, sizes, landings in zip(
+            chain.parts, state["sizes"], state["landings"], strict=True
+        ):
+            part.work.sizes[:], part.work.landings[:] = sizes, landings
         self._window, self._windows_done = list(state["window"]), state["windows_done"]
 
     def __reduce__(self) -> tuple[Any, ...]:

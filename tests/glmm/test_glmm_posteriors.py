@@ -72,9 +72,13 @@ def test_a_poor_approximation_changes_the_speed_alone(monkeypatch):
     approximate = running.laplace_approximation
 
     def spoilt(target):
-        guide = approximate(target)
-        stand_in = StandIn(0.4 * guide.rows.weight, guide.rows.target + 0.3)
-        return target.approximate(stand_in, guide.mixing, guide.margins * [[0.5], [1.5], [1]])
+        start = approximate(target)
+        (guide,), (block,) = start.guides, target.blocks
+        weight, aim = map(block.in_data_order, guide.rows)
+        margins = guide.margins * [[0.5], [1.5], [1]]
+        return start._replace(
+            guides=target.approximate(StandIn(0.4 * weight, aim + 0.3), guide.mixing, margins)
+        )
 
     monkeypatch.setattr(running, "laplace_approximation", spoilt)
     monkeypatch.setattr(tuning, "refit", lambda chains, window: None)
@@ -107,14 +111,14 @@ def test_a_large_sd_over_pairs_of_binary_rows_mixes_and_matches_quadrature():
 
 @pytest.mark.filterwarnings("ignore::bayesmix.ConvergenceWarning")
 def test_a_fall_back_to_nuts_is_announced():
-    model = model_for("gaussian", terms="x", priors={"x": "HalfNormal(1)"})
-    with pytest.raises(bmx.InputError, match="bounded prior"):
+    model = model_for("gaussian", n_rows=140, n_groups=70, scale={"g": "~ (1 | g)"})
+    with pytest.raises(bmx.InputError, match="models of group SDs"):
         model.fit(sampler="laplace")
     with pytest.warns(bmx.BayesmixWarning, match="Falling back to NUTS"):
         fit = model.fit(draws=100, tune=100, chains=1, seed=1, progress=False)
     assert fit.sampler == "nuts"
     assert "Falling back" in fit.notes[0]
-    assert fit.posterior["beta"].sel(coefficient="x").min() > 0
+    assert fit.posterior["sd"].min() > 0
 
 
 def test_ctrl_c_stops_every_chain(monkeypatch, request):
@@ -143,14 +147,14 @@ def test_ctrl_c_stops_every_chain(monkeypatch, request):
 )
 def test_moving_groups_in_chunks_gives_the_same_posterior(family, terms, monkeypatch):
     model = model_for(family, terms=terms, n_rows=1100, n_groups=100)
-    schedule, draws = tuning.first_schedule, []
+    draws = []
     for by_chunk in (True, False):
 
-        def fixed(target, *_, by_chunk=by_chunk):
-            assert len(target.problem.chunks) == 3
-            return schedule(target)._replace(by_chunk=by_chunk, walks=1.5)
+        def fixed(chains, *_, by_chunk=by_chunk):
+            (part,) = chains[0].parts
+            assert len(part.block.chunks) == 3
+            return [part.schedule._replace(by_chunk=by_chunk, walks=1.5)], 1
 
-        monkeypatch.setattr(tuning, "first_schedule", fixed)
         monkeypatch.setattr(tuning, "_reschedule", fixed)
         fit = model.fit(draws=2000, seed=1, progress=False)
         effects = fit.posterior["effects_g"].values

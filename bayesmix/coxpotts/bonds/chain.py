@@ -1,6 +1,7 @@
 """One chain of either bond sampler."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,7 @@ from bayesmix.coxpotts.kernels.bond_prior import FusedPrior
 from bayesmix.coxpotts.kernels.bond_rows import Bonds, Search
 from bayesmix.coxpotts.kernels.bond_sampler import N_STATISTICS, Problem, Workspace
 from bayesmix.coxpotts.kernels.hazards import N_BUFFERS, Bounds
+from bayesmix.kernels.handles import Handle
 from bayesmix.kernels.potts import make_graph
 from bayesmix.running.continuing import pack, unpack
 
@@ -70,8 +72,9 @@ class BondChain:
         parent, (pull, weights) = np.zeros(n_rows, np.uint32), np.zeros((2, n_rows))
         search = Search(integers(), integers(), integers(), parent, pull, weights)
         self._work = Workspace(bonds(), bonds(), part, search, integers(), np.zeros(n_rows, bool))
+        self._handles: Any = Handle(problem), Handle(self._work)
         evidences = np.zeros(n_rows)
-        bond_sampler.start(problem, self._work, evidences)
+        bond_sampler.start(*self._handles, evidences)
         self.first_evidence = float(evidences.sum())
         """The log of Laplace's evidence for the starting partition."""
         self.width = n_rows * size
@@ -96,7 +99,7 @@ class BondChain:
         if not (np.isfinite(state).all() and np.array_equal(bonded, bonded[problem.mirror])):
             return False
         bonds.bonded[:] = bonded
-        bond_sampler.start(problem, self._work, np.zeros(len(bonds.labels)))
+        bond_sampler.start(*self._handles, np.zeros(len(bonds.labels)))
         unpack(state[len(bonded) :], bonds.theta[: len(bonds.labels)])
         return True
 
@@ -106,7 +109,7 @@ class BondChain:
         kind = np.min_scalar_type(-len(state.labels))
         for _ in range(n_draws):
             figures = np.zeros(N_STATISTICS)
-            bond_sampler.iterate(self._problem, self._work, self._published, figures, self.rng)
+            bond_sampler.iterate(*self._handles, self._published, figures, self.rng)
             firsts = self._firsts
             labels = (np.cumsum(firsts) - 1)[state.labels].astype(kind)
             draws.append(BondDraw(figures, labels, state.theta[: len(firsts)][firsts]))

@@ -1,16 +1,17 @@
 """One chain of the compiled sampler."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from bayesmix.arrays import Floats, Integers
+from bayesmix.arrays import Floats, Integers, carve
 from bayesmix.coxpotts.kernels import colours
 from bayesmix.coxpotts.kernels.colours import N_STATISTICS, Problem, Workspace
 from bayesmix.coxpotts.kernels.densities import Moments
 from bayesmix.coxpotts.kernels.hazards import N_BUFFERS
 from bayesmix.coxpotts.kernels.hierarchy import Anchors, Sorted, State
-from bayesmix.engine.chain import carve
+from bayesmix.kernels.handles import Handle
 from bayesmix.running.continuing import pack, unpack
 
 
@@ -29,6 +30,9 @@ class ColourDraws:
         """The share of the rows in each colour."""
         counts = [np.bincount(labels, minlength=self.theta.shape[1]) for labels in self.labels]
         return np.asarray(np.array(counts) / self.labels.shape[1])
+
+    def __getitem__(self, draws: slice) -> "ColourDraws":
+        return ColourDraws(*(values[draws] for values in vars(self).values()))
 
 
 def empty_moments(shape: tuple[int, ...], size: int) -> Moments:
@@ -76,6 +80,7 @@ class ColourChain:
             affine=np.zeros((max(n_axes, 1), n_axes + 1)),
         )
         self.work.state.log_tau[:] = np.log(prior.tau_scale)
+        self._handles: Any = Handle(problem), Handle(self.work)
         self.width = n_rows // 8 + q * size
         self.sweeps = 1
         """Iterations that make one draw."""
@@ -101,7 +106,7 @@ class ColourChain:
         ends = N_STATISTICS + np.cumsum([0, len(state.log_tau), size, q * size])
         draws = np.empty((n_draws * self.sweeps, ends[-1]))
         labels = np.empty((len(draws), len(self.work.labels)), np.int8)
-        colours.advance(self.problem, self.work, self.restart, gain, draws, labels, self.rng)
+        colours.advance(*self._handles, self.restart, gain, draws, labels, self.rng)
         self.restart &= not n_draws
         draws, labels = (
             draws[self.sweeps - 1 :: self.sweeps],

@@ -43,7 +43,7 @@ def _pieces_without(graph: Graph, bonded: NDArray[np.bool_], row: int, search: S
 
     Searches spread from all its partners at once, until they meet or one runs out.
     """
-    group, queue, waiting, parent, _, _ = search
+    group, queue, waiting, parent = search.group, search.queue, search.waiting, search.parent
     pieces = 0
     for edge in range(graph.start[row], graph.start[row + 1]):
         if bonded[edge]:

@@ -180,7 +180,7 @@ def iterate(
     problem: Problem, work: Workspace, published: bool, figures: Floats, rng: np.random.Generator
 ) -> None:
     """Make one draw, and add its statistics to `figures`."""
-    graph, mirror, colours, prior = problem
+    graph, mirror, colours, prior = problem.graph, problem.mirror, problem.colours, problem.prior
     if not published:
         moved = move_rows(graph, mirror, colours, prior, work.part, work.state, work.search, rng)
         figures[CHANGED] = moved

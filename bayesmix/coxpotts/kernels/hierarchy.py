@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from bayesmix.coxpotts.kernels.hazards import Bounds, log_likelihood, score_and_information
 from bayesmix.kernels import dense
 from bayesmix.kernels.compiling import inner
-from bayesmix.kernels.moves import chance_of, propose_student
+from bayesmix.kernels.proposals import chance_of, propose_student
 from bayesmix.kernels.vectors import Floats, add_scaled, dot, multiply, set_scaled
 
 _MOST_NEWTON_STEPS = 30

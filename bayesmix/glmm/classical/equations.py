@@ -139,12 +139,9 @@ class Factor:
     def inverse(self) -> Floats:
         """The entries of the inverse that the layout has."""
         layout, dense = self.equations.layout, self._dense_inverse
-        inverse, tail = np.zeros(len(self.values)), layout.n_tail
+        inverse = np.zeros(len(self.values))
         inverse[len(inverse) - dense.size :] = dense.ravel()
-        border = inverse[layout.n_sparse + len(layout.row) : len(inverse) - dense.size]
-        border = border.reshape(layout.n_border, layout.n_sparse + tail)
-        border[:, layout.n_sparse :] = dense[tail:, :tail]
-        kernels.invert_sparse_run(layout, self.values, inverse, dense[tail:, tail:].copy())
+        kernels.invert_sparse_run(layout, self.values, inverse)
         return inverse
 
     def covariances(self, loading: Floats) -> tuple[Floats, Floats]:

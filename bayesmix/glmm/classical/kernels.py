@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from bayesmix.kernels import cholesky
+from bayesmix.kernels import cholesky, selected
 from bayesmix.kernels.compiling import entry
 from bayesmix.kernels.intrinsics import call_function
 from bayesmix.kernels.layout import Indices, Layout
@@ -70,40 +70,8 @@ def solve(layout: Layout, values: Floats, vector: Floats) -> None:
 
 
 @entry
-def invert_sparse_run(layout: Layout, factor: Floats, inverse: Floats, corner: Floats) -> None:
-    """Takahashi's recurrence, for the entries that the factor has.
-
-    `inverse` arrives with the dense block's part filled in, and the rest zero. `corner` is
-    the part of that between the border's unknowns.
-    """
-    n_sparse, n_border = layout.n_sparse, layout.n_border
-    left, border = n_sparse + layout.n_tail, n_sparse + len(layout.row)
-    end, done = len(layout.row), len(layout.update)
-    for j in range(n_sparse - 1, -1, -1):
-        start = end
-        while start > 0 and layout.column[start - 1] == j:
-            start -= 1
-        for e in range(end - 1, start - 1, -1):
-            done -= e - start + 1
-            for other in range(start, e + 1):
-                known = inverse[layout.update[done + other - start]]
-                inverse[n_sparse + e] -= known * factor[n_sparse + other]
-                if other != e:
-                    inverse[n_sparse + other] -= known * factor[n_sparse + e]
-        for r in range(n_border):
-            here = border + r * left
-            for e in range(start, end):
-                known = inverse[here + layout.row[e]]
-                inverse[n_sparse + e] -= known * factor[here + j] * factor[j]
-                inverse[here + j] -= known * factor[n_sparse + e]
-            for s in range(n_border):
-                inverse[here + j] -= corner[r, s] * factor[border + s * left + j] * factor[j]
-        inverse[j] = factor[j] * factor[j]
-        for e in range(start, end):
-            inverse[j] -= inverse[n_sparse + e] * factor[n_sparse + e]
-        for r in range(n_border):
-            inverse[j] -= inverse[border + r * left + j] * factor[border + r * left + j] * factor[j]
-        end = start
+def invert_sparse_run(layout: Layout, factor: Floats, inverse: Floats) -> None:
+    selected.invert_sparse_run(layout, factor, inverse)
 
 
 @entry

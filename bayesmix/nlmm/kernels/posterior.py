@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmix.kernels.compiling import entry, inner
+from bayesmix.kernels.compiling import allocating, entry, inner
 from bayesmix.kernels.dense import factorise, multiply_upper, solve_lower, solve_upper
 from bayesmix.kernels.priors import log_prior
 from bayesmix.kernels.vectors import Floats, dot
@@ -153,7 +153,7 @@ def _place(target: Target, guide: Guide, position: Floats, placed: Placed, work:
     return total
 
 
-@entry
+@allocating
 def _score_subjects(
     target: Target,
     placed: Placed,
@@ -181,7 +181,7 @@ def _score_subjects(
     return total
 
 
-@entry
+@allocating
 def _propose(old: Floats, new: Floats, step: float, rng: np.random.Generator) -> float:
     """An autoregressive move that keeps a Student-t law; at a step of 1, nearly a fresh draw.
 
@@ -195,7 +195,7 @@ def _propose(old: Floats, new: Floats, step: float, rng: np.random.Generator) ->
     return shape * math.log((_DEGREES + dot(new, new)) / before)
 
 
-@entry
+@allocating
 def _propose_along(old: Floats, new: Floats, axis: Floats, rng: np.random.Generator) -> float:
     """`_propose` on one line only."""
     norm = math.sqrt(dot(axis, axis))
@@ -206,7 +206,7 @@ def _propose_along(old: Floats, new: Floats, axis: Floats, rng: np.random.Genera
     return ratio
 
 
-@entry
+@allocating
 def _hold_standardised(here: Placed, there: Placed, old: Floats, new: Floats) -> float:
     """Write residuals that leave each subject as many SDs from the population's mean.
 
@@ -226,7 +226,7 @@ def _hold_standardised(here: Placed, there: Placed, old: Floats, new: Floats) ->
     return total
 
 
-@entry
+@allocating
 def _new_placed(guide: Guide) -> Placed:
     n_subjects, d, n_parameters = guide.curvature.shape
     return Placed(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmix.kernels.compiling import entry, inner
+from bayesmix.kernels.compiling import allocating, entry, inner
 from bayesmix.kernels.dense import factorise, solve_lower, solve_upper
 from bayesmix.kernels.vectors import Floats
 from bayesmix.nlmm.kernels.interpreter import (
@@ -82,7 +82,7 @@ def _penalty(values: Floats, chain: int, mean: Floats, root: Floats, work: Float
     return total / 2
 
 
-@entry
+@allocating
 def _simulate(
     problem: Problem,
     state: State,
@@ -134,7 +134,7 @@ def _simulate(
                 state.scales[size - 1, (first + j) % n] *= 1 + 0.4 * excess
 
 
-@entry
+@allocating
 def _approximate(state: State, gain: float) -> None:
     values, n = state.values, len(state.covariance)
     n_chains, mean = values.shape[2], np.empty(n)
@@ -155,7 +155,7 @@ def _approximate(state: State, gain: float) -> None:
             first[j] += gain * (mean[j] - first[j])
 
 
-@entry
+@allocating
 def _update_means(problem: Problem, state: State, root: Floats, products: Floats) -> None:
     """Generalised least squares for the coefficients of the random parameters."""
     design, owner, n = problem.design, problem.owner, len(root)
@@ -200,7 +200,7 @@ def _update_covariance(
             covariance[j, k] = covariance[k, j] = total
 
 
-@entry
+@allocating
 def _newton_direction(problem: Problem, state: State, registers: Floats) -> Floats:
     """For the coefficients of parameters that are not random, at the current draws."""
     design, owner, n = problem.design, problem.owner, len(state.covariance)

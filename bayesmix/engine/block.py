@@ -1,0 +1,207 @@
+"""Some terms of a latent Gaussian model, with all its coefficients, laid out for the kernels."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesmix.arrays import Floats
+from bayesmix.engine.arrangement import arrange_rows, number_effects, plan_effects
+from bayesmix.engine.latent import EffectTerm, LatentModel
+from bayesmix.engine.prior_table import precision_entries, term_table
+from bayesmix.kernels.density import Approximation, PriorEntries, PriorTable, Problem
+from bayesmix.kernels.handles import Handle
+from bayesmix.kernels.layout import Indices, Layout, locate, n_values
+from bayesmix.kernels.offsets import Outside
+from bayesmix.kernels.precisions import WEIGHT
+from bayesmix.kernels.rows import Moving, RowData, StandIn
+from bayesmix.kernels.scales import Scales
+from bayesmix.running.sampled import UnsupportedError
+
+# Beyond this, moving all parameters as one block mixes worse than NUTS does.
+_MOST_SCALE_PARAMETERS = 60
+
+
+def _columns(terms: Sequence[EffectTerm], order: Indices) -> tuple[Floats, Indices]:
+    """The loadings of some terms' columns, in an order of rows, and the predictor of each."""
+    loadings = np.array([x[order] for term in terms for x in term.values.T], float)
+    owners = np.array([term.predictor for term in terms for _ in term.values.T], np.int64)
+    return loadings.reshape(len(owners), len(order)), owners
+
+
+class Block:
+    """Its effects are in elimination order, and its rows in an order that suits them."""
+
+    def __init__(self, model: LatentModel, terms: Sequence[EffectTerm]) -> None:
+        self.model, self.terms = model, terms
+        self.n_parameters = len(model.start)
+        self.n_coefficients = sum(each.shape[1] for each in model.fixed)
+        effects, owner = number_effects(terms, model.offset.shape[1])
+        self.n_effects, self.n_unknowns = len(owner), len(owner) + self.n_coefficients
+        self._latest: tuple[Approximation, Handle] | None = None
+        self._entries = precision_entries(terms)
+        self.layout, self.effect_position = plan_effects(
+            effects, owner, self._entries[:2], self.n_coefficients
+        )
+        self.effect = self.effect_position[effects].astype(np.uint32)
+        """The unknown that each group column uses in each row, in the data's order."""
+        self.order, self.chunks = arrange_rows(terms, self.layout, self.effect)
+
+    def bind(
+        self,
+        fixed: Floats,
+        offset: Floats,
+        priors: PriorTable,
+        others: Sequence[tuple["Block", int]],
+    ) -> None:
+        """Make `problem`, given the model's rotated columns and the other blocks' first effects."""
+        model, order, likelihood = self.model, self.order, self.model.likelihood
+        loading, effect_predictor = _columns(self.terms, order)
+        widths = [each.shape[1] for each in model.fixed]
+        rows = RowData(
+            fixed=fixed.take(order, axis=1),
+            effect=self.effect.take(order, axis=1),
+            loading=loading,
+            fixed_predictor=np.repeat(np.arange(len(widths), dtype=np.int64), widths),
+            effect_predictor=effect_predictor,
+            offset=offset.take(order, axis=1),
+            response=np.array([column[order] for column in likelihood.response], float),
+            likelihood=likelihood.rows.address if likelihood.rows else 0,
+        )
+        theirs = [block.effect.take(order, axis=1) + np.uint32(first) for block, first in others]
+        outside = Outside(
+            np.vstack([rows.effect[:0], *theirs]),
+            *_columns([term for block, _ in others for term in block.terms], order),
+            np.array([each.values[order] for each in model.pinned], float).reshape(-1, len(order)),
+            np.array([each.predictor for each in model.pinned], np.int64),
+            np.array([each.parameter for each in model.pinned], np.int64),
+        )
+        self._plan_assembly(self.layout, rows)
+        terms, scales = term_table(self.terms), self._plan_scales(order)
+        self.n_weights = int(terms.starts[-1, WEIGHT])
+        self.problem = Problem(
+            rows=rows,
+            outside=outside,
+            layout=self.layout,
+            chunks=self.chunks,
+            priors=priors,
+            terms=terms,
+            entries=self._prior_entries(priors.stand_in),
+            scales=scales,
+            normaliser=likelihood.normaliser.address,
+            table=np.array(likelihood.table, float),
+            first_dispersion=model.first_dispersion,
+            rows_follow=bool(len(scales.column) or model.pinned),
+        )
+        self.handle, self._plain = Handle(self.problem), rows
+        if len(scales.column):
+            self._plain = rows._replace(loading=rows.loading.copy())
+            self._plain.loading[scales.column] = 0.0
+
+    def handle_of(self, guide: Approximation) -> Handle:
+        """The chains take up each approximation one after another, and share its handle."""
+        if self._latest is None or self._latest[0] is not guide:
+            self._latest = guide, Handle(guide)
+        return self._latest[1]
+
+    def in_data_order(self, values: Floats) -> Floats:
+        """Undo the block's order of rows, along the last axis."""
+        restored = np.empty_like(values)
+        restored[..., self.order] = values
+        return restored
+
+    def _plan_assembly(self, layout: Layout, rows: RowData) -> None:
+        effect = rows.effect.astype(np.int64)
+        pairs = itertools.combinations_with_replacement(range(len(effect)), 2)
+        self._pairs = {
+            (a, b): locate(layout, effect[a], effect[b]).astype(np.uint32) for a, b in pairs
+        }
+        every = np.arange(self.n_unknowns)
+        self._coefficient_rows = [
+            locate(layout, np.full(row + 1, row), every[: row + 1])
+            for row in every[self.n_effects :]
+        ]
+
+    def _plan_scales(self, data_row: Indices) -> Scales:
+        models = list(dict.fromkeys(term.scale for term in self.terms if term.scale))
+        if (count := sum(len(model.parameters) for model in models)) > _MOST_SCALE_PARAMETERS:
+            raise UnsupportedError(f"its models of group SDs have {count:,} parameters")
+        designs, strata = [np.empty((0, self.n_parameters))], {}
+        times = np.full(self.n_parameters, -1, np.int64)
+        for model in models:
+            design = model.design
+            if model.strata is not None:
+                tau, *deltas = model.parameters[design.shape[1] :]
+                times[deltas] = tau
+                design = np.hstack([design, np.eye(1 + len(deltas))[model.strata + 1]])
+            distinct, stratum = np.unique(design, axis=0, return_inverse=True)
+            strata[model] = sum(map(len, designs)) + stratum[data_row]
+            designs.append(distinct @ np.eye(self.n_parameters)[model.parameters])
+        of_column = [term.scale for term in self.terms for _ in term.values.T]
+        scaled = {j: strata[model] for j, model in enumerate(of_column) if model}
+        pairs = [pair for pair in self._pairs if scaled.keys() & pair]
+        border = [row[: self.n_effects] for row in self._coefficient_rows if scaled]
+        return Scales(
+            column=np.array(list(scaled), np.int64),
+            stratum=np.array(list(scaled.values()), np.uint32).reshape(-1, len(data_row)),
+            design=np.ascontiguousarray(np.vstack(designs)),
+            times=times,
+            pair=np.array(pairs, np.int64).reshape(-1, 2),
+            pair_place=np.array([self._pairs[p] for p in pairs], np.uint32).reshape(
+                -1, len(data_row)
+            ),
+            border_place=np.array(border, np.uint32).reshape(len(border), self.n_effects),
+        )
+
+    def _prior_entries(self, of_coefficients: Floats) -> PriorEntries:
+        first, second, source, factor = self._entries
+        below = np.array(np.tril_indices(self.n_coefficients))
+        pair = np.hstack([self.effect_position[np.array([first, second])], self.n_effects + below])
+        # The slot after the terms' weights always holds 1.
+        one = np.full(below.shape[1], self.n_weights)
+        return PriorEntries(
+            place=locate(self.layout, *pair).astype(np.uint32),
+            source=np.concatenate([source, one]).astype(np.uint32),
+            factor=np.concatenate([factor, of_coefficients[tuple(below)]]),
+            pair=np.ascontiguousarray(pair, np.uint32),
+        )
+
+    def predictor(self, unknowns: Floats, moving: Moving) -> Floats:
+        """The linear predictors, in the block's order of rows."""
+        rows = self.problem.rows
+        owned = rows.fixed_predictor == np.arange(len(rows.offset))[:, None]
+        total = moving.offset + (unknowns[self.n_effects :] * owned) @ rows.fixed
+        for k, effect, loading in zip(
+            rows.effect_predictor, rows.effect, moving.loading, strict=True
+        ):
+            total[k] += loading * unknowns[effect]
+        return np.asarray(total)
+
+    def project(self, values: Floats) -> Floats:
+        """A' times an array by predictor and row. Scaled columns count as zero."""
+        rows = self._plain
+        of_fixed = (values @ rows.fixed.T)[rows.fixed_predictor, np.arange(len(rows.fixed))]
+        total = np.concatenate([np.zeros(self.n_effects), of_fixed])
+        for k, effect, loading in zip(
+            rows.effect_predictor, rows.effect, rows.loading, strict=True
+        ):
+            total += np.bincount(effect, loading * values[k], self.n_unknowns)
+        return total
+
+    def approximate(
+        self, stand_in: StandIn, tilt: Floats, mixing: Floats, margins: Floats
+    ) -> Approximation:
+        """Form the cross-products of a stand-in. The kernel adds those of scaled columns."""
+        stand_in = StandIn(*(each.take(self.order, axis=-1) for each in stand_in))
+        rows, weight, own = self._plain, stand_in.weight, self._plain.effect_predictor
+        matrix = np.zeros(n_values(self.problem.layout))
+        for (a, b), places in self._pairs.items():
+            sums = np.bincount(places, weight[own[a], own[b]] * rows.loading[a] * rows.loading[b])
+            matrix[: len(sums)] += sums
+        for k, column, row in zip(
+            rows.fixed_predictor, rows.fixed, self._coefficient_rows, strict=True
+        ):
+            matrix[row] = self.project(weight[k] * column)[: len(row)]
+        tilts = np.zeros((self.n_parameters - self.model.first_dispersion + 1, self.n_unknowns))
+        tilts[-1, self.n_effects :] = tilt
+        return Approximation(stand_in, matrix, tilts, mixing, margins)

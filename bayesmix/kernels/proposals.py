@@ -1,0 +1,65 @@
+"""Proposals for a target that is nearly N(0, I)."""
+
+import math
+
+import numpy as np
+
+from bayesmix.kernels.compiling import inner
+from bayesmix.kernels.vectors import Floats, add_scaled, dot
+
+_MOST_STEPS = 64
+
+
+@inner
+def chance_of(log_ratio: float) -> float:
+    """The probability of accepting. A proposal that cannot be evaluated is rejected."""
+    return math.exp(min(log_ratio, 0.0)) if abs(log_ratio) < math.inf else 0.0
+
+
+@inner
+def kick(velocity: Floats, gradient: Floats, time: float) -> float:
+    """Push the velocity, and return the kinetic energy that it gains."""
+    gained = time * (dot(velocity, gradient) + 0.5 * time * dot(gradient, gradient))
+    add_scaled(velocity, time, gradient)
+    return gained
+
+
+@inner
+def rotate(z: Floats, velocity: Floats, angle: float) -> None:
+    """Follow the dynamics of N(0, I) exactly, which conserves their energy."""
+    cosine, sine = math.cos(angle), math.sin(angle)
+    for i in range(len(z)):
+        z[i], velocity[i] = cosine * z[i] + sine * velocity[i], cosine * velocity[i] - sine * z[i]
+
+
+@inner
+def plan_path(velocity: Floats, step_size: float, rng: np.random.Generator) -> tuple[int, float]:
+    """Draw a velocity, and the number and angle of steps for about a quarter turn."""
+    for i in range(len(velocity)):
+        velocity[i] = rng.standard_normal()
+    turn = 0.5 * math.pi * (0.9 + 0.4 * rng.random())
+    # Now and then take shorter steps, which get out of places where the walls are steep.
+    longest = step_size * (0.4 if rng.random() < 0.08 else 1.0)
+    n_steps = int(min(turn / longest + 1.0, _MOST_STEPS))
+    return n_steps, min(turn / n_steps, longest)
+
+
+@inner
+def propose_student(t: Floats, size: float, rng: np.random.Generator) -> float:
+    """Move t reversibly for a multivariate Student-t, and return its part of the log ratio.
+
+    The Student-t is a normal with a random scale. Draw the scale given t, then turn t
+    towards fresh noise. At `size` 1, draw both afresh.
+    """
+    degrees, before = 8 + len(t), dot(t, t)
+    n_squares, weight = (degrees, 0.0) if size == 1.0 else (degrees + len(t), before)
+    chi_square = 0.0
+    for _ in range(n_squares):
+        noise = rng.standard_normal()
+        chi_square += noise * noise
+    spread, kept = size * math.sqrt((degrees + weight) / chi_square), math.sqrt(1 - size * size)
+    for j in range(len(t)):
+        t[j] = kept * t[j] + spread * rng.standard_normal()
+    after = dot(t, t)
+    tails = (degrees + len(t)) * math.log((degrees + after) / (degrees + before))
+    return 0.5 * (tails - (after - before))
