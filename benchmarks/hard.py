@@ -30,12 +30,13 @@ _SAMPLERS = Peer("pymc", "python", samples=True), PEERS["bambi"]
 
 def _largest_gap(ours: Draws, theirs: Draws) -> float:
     """Between means and between SDs, in Monte Carlo errors."""
-    return max(
+    gaps = (
         abs(statistic(ours[label]) - statistic(theirs[label]))
         / np.hypot(*(array_stats.mcse(each[label], method=method) for each in (ours, theirs)))
         for label in ours
         for method, statistic in (("mean", np.mean), ("sd", np.std))
     )
+    return float(max(gaps))
 
 
 def _run(peer: Peer, name: str, job: dict[str, Any], data: pd.DataFrame) -> tuple[float, Draws]:
@@ -45,7 +46,7 @@ def _run(peer: Peer, name: str, job: dict[str, Any], data: pd.DataFrame) -> tupl
         raise LookupError(problem)
     table, chains = pd.read_csv(folder / "1.csv"), CHAINS if peer.samples else 1
     seconds = json.loads((folder / "1.json").read_text(encoding="utf-8"))["whole_seconds"]
-    return seconds, {label: table[label].to_numpy().reshape(chains, -1) for label in table}
+    return seconds, {label: table[label].to_numpy().reshape(chains, -1) for label in table.columns}
 
 
 def measure(name: str) -> Rows:

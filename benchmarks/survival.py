@@ -30,7 +30,7 @@ Options = argparse.Namespace
 _TEST_ROWS = 500
 _FOLDS = 5
 _SIZES = {"covariates": [2, 5, 10], "clusters": [3, 6, 10], "intervals": [1, 2, 3]}
-_COHORTS = {
+COHORTS = {
     "gbsg": ("rfstime", "status", "age meno size grade nodes pgr er hormon"),
     "rotterdam": ("dtime", "death", "age meno size grade nodes pgr er hormon chemo"),
     "veteran": ("time", "status", "trt celltype karno diagtime age prior"),
@@ -67,7 +67,7 @@ def simulation(options: Options) -> Iterator[Record]:
 def cohorts(options: Options) -> Iterator[Record]:
     """Integrated Brier score in 5-fold cross-validation."""
     for name in options.cohorts:
-        time, status, covariates = _COHORTS[name]
+        time, status, covariates = COHORTS[name]
         data = load_dataset(f"survival::{name}").rename(columns={time: "time", status: "status"})
         # As categories, so that every fold has the same indicator columns.
         labels = [column for column in data if data[column].dtype.kind not in "iuf"]
@@ -124,7 +124,7 @@ def speed(options: Options) -> Iterator[Record]:
         yield record
 
 
-def _large_fit(rows: int, draws: int, seed: int) -> Record:
+def _large_fit(rows: int, draws: int | None, seed: int) -> Record:
     _warm_up()
     train, before = synthetic(rows, 5, 6, 1, seed), peak_bytes()
     seconds = _seconds(fit_ours, train, "default", draws, seed)
@@ -153,6 +153,8 @@ def tables(records: list[Record]) -> str:
     for peer in (*PEERS, "low-memory forest"):
         if peer in runs and "default" in runs:
             means[f"default / {peer}"] = means["default"] / means[peer]
+            gaps = (runs["default"] - runs[peer]).groupby("case", sort=False)
+            means[f"gap to {peer}"], means[f"its paired error ({peer})"] = gaps.mean(), gaps.sem()
     texts = (table.map("{:.4g}".format).reset_index() for table in (means, runs))
     return "\n\n".join(
         markdown_table(list(text.columns), text.to_numpy().tolist()) for text in texts
@@ -164,10 +166,10 @@ def _options() -> Options:
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--models", nargs="*", choices=PARTITIONS, default=list(PARTITIONS))
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--cohorts", nargs="+", choices=_COHORTS, default=list(_COHORTS))
+    parser.add_argument("--cohorts", nargs="+", choices=COHORTS, default=list(COHORTS))
     for name, default in _SIZES.items():
         parser.add_argument(f"--{name}", nargs="+", type=int, default=default, help="simulated")
-    parser.add_argument("--draws", type=int, default=1000, help="of each chain")
+    parser.add_argument("--draws", type=int, help="of each chain; by default the fit's own")
     parser.add_argument("--rows", type=int, default=1000, help="of synthetic training data")
     parser.add_argument("--repeats", type=int, default=3, help="of null and speed")
     parser.add_argument("--trees", type=int, default=500, help="of the timed forest")
@@ -185,7 +187,9 @@ def main() -> None:
     settings = {key: value for key, value in vars(options).items() if key != "out"}
     for name in options.parts:
         records: list[Record] = []
-        text = heading = f"{PARTS[name].__doc__} Seed {options.seed}, {options.draws} draws."
+        text = heading = (
+            f"{PARTS[name].__doc__} Seed {options.seed}, {options.draws or 'default'} draws."
+        )
         for record in PARTS[name](options):
             print(json.dumps(record), file=sys.stderr)
             records.append(record)

@@ -45,7 +45,7 @@ class Cohort:
         return Cohort(self.data.iloc[positions], self.covariates)
 
 
-def fit_ours(train: Cohort, method: str, draws: int, seed: int) -> Any:
+def fit_ours(train: Cohort, method: str, draws: int | None, seed: int) -> Any:
     formula = "Surv(time, status) ~ " + " + ".join(train.covariates)
     model = bmx.CoxPotts(formula, train.data, partition=PARTITIONS[method])
     return model.fit(draws, chains=CHAINS, cores=CORES, seed=seed, progress=False)
@@ -54,7 +54,7 @@ def fit_ours(train: Cohort, method: str, draws: int, seed: int) -> Any:
 class Fitted:
     """One method, fitted to a cohort."""
 
-    def __init__(self, method: str, train: Cohort, draws: int, seed: int) -> None:
+    def __init__(self, method: str, train: Cohort, draws: int | None, seed: int) -> None:
         self._ours = method in PARTITIONS
         if self._ours:
             self.fit = fit_ours(train, method, draws, seed)

@@ -140,3 +140,17 @@ def test_labels_stay_text():
     table = pd.DataFrame({"@name": ["=1+1", "-2", "-a"], "value": [-1.5, 2.0, np.nan]})
     assert csv_text(table) == "'@name,value\n'=1+1,-1.5\n-2,2.0\n'-a,\n"
     assert terminal_text("a\x1b[2J\n") == "a\\x1b[2J\n"
+
+
+def test_compile_leaves_a_first_fit_nothing_to_wait_for():
+    assert "glmm is ready" in invoke("compile", "glmm").stderr
+    script = (
+        "import pandas as pd, bayesmix as bmx;"
+        "data = pd.DataFrame({'y': [0, 1, 1] * 12, 'g': range(36)}).eval('g = g % 5');"
+        "bmx.GLMM('y ~ (1 | g)', data, 'bernoulli', link='cloglog').fit(20, 20, 1, seed=1)"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert "compiling" not in run.stderr
+    refused = invoke("compile", "glm")
+    assert refused.exit_code == 2
+    assert "no kind 'glm'" in refused.stderr

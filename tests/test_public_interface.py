@@ -25,6 +25,7 @@ RESULTS = [
     "bayesmix.coxpotts.fit.CoxPottsFit",
     "bayesmix.mixed.estimate.MixedEstimate",
     "bayesmix.primm.estimate.PRIMMEstimate",
+    "bayesmix.glmm.classical.estimate.GLMMEstimate",
     "bayesmix.nlmm.estimate.NLMMEstimate",
     "bayesmix.glmm.classical.comparison.EstimatorComparison",
     "bayesmix.checks.validation.CrossValidation",

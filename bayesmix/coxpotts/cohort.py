@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Floats, Integers
 from bayesmix.coxpotts.exits import Exits, exact_exits, spread_exits
 from bayesmix.coxpotts.grouped import fit_grouped
 from bayesmix.coxpotts.kernels.hazards import LOG_ZERO, Episodes
 from bayesmix.coxpotts.rounding import EXACT, RecordedTimes, Rounding
 from bayesmix.coxpotts.scaling import Scaling
+from bayesmix.coxpotts.strata import Strata
 from bayesmix.data.design import identification
 from bayesmix.data.design.arrays import Rows
 from bayesmix.data.design.building import Design
@@ -57,6 +58,11 @@ class Cohort:
     exits: Exits
     """What the likelihood makes of `entry` and `time`, which are as recorded."""
     scaling: Scaling
+    pieces: Floats
+    """Times at which a flexible baseline, or a stratum's, may change its level."""
+    piece_shares: Floats
+    """Of the events, between those times."""
+    strata: Strata | None
 
     @property
     def labels(self) -> Sequence[str]:
@@ -127,7 +133,11 @@ class Cohort:
     @cached_property
     def episodes(self) -> Episodes:
         """Each row's follow-up, cut at the intervals and at the times of a spread event."""
-        edges = np.concatenate([[0.0], self.cuts, [np.inf]])
+        return self.cut_episodes(np.empty(0))[0]
+
+    def cut_episodes(self, pieces: Floats) -> tuple[Episodes, Integers]:
+        """The same, also cut at these times. Give the piece that each episode lies in too."""
+        edges = np.concatenate([[0.0], np.union1d(self.cuts, pieces), [np.inf]])
         owner, begin, end, at_risk, leaving = self.exits.stretches()
         start, stop = np.maximum(begin, edges[:-1, None]), np.minimum(end, edges[1:, None])
         interval, at = np.nonzero(start < stop)
@@ -137,8 +147,10 @@ class Cohort:
         covariates, offset = self.standardise(self.design.rows)
         offset = offset[row] + np.log(at_risk[at])
         table = np.vstack([log_start, np.log(stop / self.unit), event, offset, covariates[row].T])
-        bounds = np.searchsorted(interval, np.arange(len(edges))).astype(np.int64)
-        return Episodes(np.ascontiguousarray(table), row.astype(np.uint32), bounds)
+        firsts = np.searchsorted(edges, [0.0, *self.cuts, np.inf])
+        bounds = np.searchsorted(interval, firsts).astype(np.int64)
+        piece = np.searchsorted(pieces, edges[interval], "right")
+        return Episodes(np.ascontiguousarray(table), row.astype(np.uint32), bounds), piece
 
     @cached_property
     def excess(self) -> float:
@@ -184,7 +196,19 @@ def read_cohort(design: Design, reading: Reading) -> Cohort:
         cuts = _cuts(reading.intervals, periods.high, event, exact=False)
         shape, risk, _ = fit_grouped(periods, *regressors)
         exits = spread_exits(periods, rounding.resolution, cuts, shape if weibull else 1.0, risk)
-    return Cohort(design, entry, time, event, code, cuts, weibull, rounding, exits, scaling)
+    strata = Strata(design) if design.calls else None
+    follow_up = entry, time, event, code, cuts, weibull, rounding, exits
+    return Cohort(
+        design, *follow_up, scaling, *_pieces(exits.high[event == 1], bool(strata)), strata
+    )
+
+
+def _pieces(ends: Floats, stratified: bool) -> tuple[Floats, Floats]:
+    """Quantiles of the event times, closer early on, where a hazard changes fastest."""
+    count = max(min(len(ends) // 15, 12 if stratified else 8), 1)
+    cuts = np.unique(np.quantile(ends, (np.arange(1, count) / count) ** 1.7, method="lower"))
+    cuts = cuts[cuts < ends.max()]
+    return cuts, np.bincount(np.searchsorted(cuts, ends)) / len(ends)
 
 
 def in_days(times: Any) -> Any:

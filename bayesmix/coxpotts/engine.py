@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 
 from bayesmix.arrays import Floats
+from bayesmix.coxpotts.evidence import ClusterEvidence
 from bayesmix.coxpotts.laws import Membership, Predictions
 from bayesmix.coxpotts.settings import Settings
-from bayesmix.coxpotts.study import Study
+from bayesmix.coxpotts.study import Patients, Study
 from bayesmix.posterior.protocol import Effects, Model
 from bayesmix.running.options import SamplingOptions
 from bayesmix.running.sampled import Sampled
@@ -44,8 +45,12 @@ class Engine(Protocol):
     def membership(self, draws: xr.Dataset, points: Floats | None) -> Membership:
         """For new rows at these points; or, given None, each fitted row given the others."""
 
-    def regressors(self, covariates: Floats) -> Floats:
-        """The standardised covariates, and any further columns that the parameters act on."""
+    def extend(self, rows: Patients) -> Patients:
+        """Add any further columns that the parameters act on."""
+
+    @property
+    def evidence(self) -> ClusterEvidence | None:
+        """For clusters, if pilot runs can give it."""
 
     def pymc(self) -> Any: ...
 
@@ -62,7 +67,7 @@ class SurvivalModel(Model, Protocol):
     _study: Study
     _engine: Engine
 
-    def one_cluster(self) -> "SurvivalModel": ...
+    def one_cluster(self, *, flexible: bool = False) -> "SurvivalModel": ...
 
     def predictive(
         self, draws: xr.Dataset, new: Any, effects: Effects, rng: np.random.Generator

@@ -1,11 +1,14 @@
 """The figures of a survival report."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bayesmix.arrays import Floats
+from bayesmix.checks.kaplan_meier import KaplanMeier
 from bayesmix.coxpotts.calibration import Calibration
 from bayesmix.coxpotts.partition import PointPartition
 from bayesmix.coxpotts.study import Study
@@ -15,6 +18,7 @@ from bayesmix.figures.canvas import ALERT, BAND, INK, MODEL, RULE
 _RISK_COLOURS = (MODEL, RULE, ALERT)
 _CALIBRATION_GROUPS = 8
 _MOST_POINTS = 1500
+_PALETTE = colormaps["tab20"](np.r_[0:20:2, 1:20:2])
 
 
 def survival_curves(checks: Calibration, time_name: str) -> Figure:
@@ -65,17 +69,26 @@ def cluster_map(study: Study, found: PointPartition) -> Figure:
     figure, axes = canvas.new_axes(shown[0][0], shown[1][0], height=3.6)
     rng = np.random.default_rng(0)
     x, y = (_scattered(column, rng) for _, column in shown)
-    palette = colormaps["tab20"](np.r_[0:20:2, 1:20:2])
-    colours = palette[cluster % len(palette)]
+    colours = _PALETTE[cluster % len(_PALETTE)]
     colours[:, 3] = 0.15 + 0.8 * found.certainty[rows] ** 2
     axes.scatter(x, y, s=13, c=colours, linewidths=0)
     keys = [
-        Line2D([], [], ls="", marker="o", c=palette[number % len(palette)], label=str(number))
+        Line2D([], [], ls="", marker="o", c=_PALETTE[number % len(_PALETTE)], label=str(number))
         for number in np.unique(cluster)
     ]
     columns = 1 + len(keys) // 12
     axes.legend(handles=keys, title="Cluster", loc=2, bbox_to_anchor=(1, 1), ncols=columns)
     axes.locator_params(nbins=6)
+    return figure
+
+
+def cluster_curves(curves: Sequence[KaplanMeier]) -> Figure:
+    figure, axes = canvas.new_axes("Time", "Share without an event", height=3.4)
+    for number, curve in enumerate(curves):
+        colour = _PALETTE[number % len(_PALETTE)]
+        axes.step(curve.times, curve.survival, where="post", c=colour, lw=1.5, label=str(number))
+    axes.legend(title="Cluster", loc=2, bbox_to_anchor=(1, 1), ncols=1 + len(curves) // 12)
+    axes.set(xlim=(0, None), ylim=(0, 1.01))
     return figure
 
 

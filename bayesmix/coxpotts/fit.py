@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,12 @@ from bayesmix.arguments import check_probability, generator, positive_number
 from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.checks.importance import LEAST_DRAWS
 from bayesmix.checks.replicates import spaced_draws
-from bayesmix.coxpotts import profiles
+from bayesmix.coxpotts import profiles, rules
 from bayesmix.coxpotts.cohort import in_days
 from bayesmix.coxpotts.engine import SurvivalModel
-from bayesmix.coxpotts.evidence import NO_CLUSTERS, ClusterEvidence, cluster_evidence
+from bayesmix.coxpotts.evidence import CANNOT_TELL, NO_CLUSTERS, ClusterEvidence
 from bayesmix.coxpotts.laws import THETA, Laws, Predictions
+from bayesmix.coxpotts.left_out import cluster_evidence
 from bayesmix.coxpotts.partition import PointPartition, point_partition
 from bayesmix.errors import InputError, warn
 from bayesmix.posterior.draws import INTERVAL_COLUMNS, blocks, count_draws, summarise
@@ -134,6 +135,7 @@ class CoxPottsFit(Fit):
         seed: Seed = None,
         *,
         horizon: float | None = None,
+        given_event: bool = False,
         effects: Effects = "include",
         prob: float = 0.95,
         progress: bool = True,
@@ -141,14 +143,14 @@ class CoxPottsFit(Fit):
         """Summarise each row's mean survival time, restricted to `horizon`.
 
         The horizon defaults to the longest follow-up, and is kept in `.attrs`. Nothing is
-        random and there are no groups, so `seed` and `effects` change nothing.
+        random and there are no groups, so `seed` and `effects` change nothing. With `given_event`,
+        it is the mean among those whose event comes by the horizon: E[T | T <= horizon].
         """
         check_effects(effects)
         longest = self.model.observed().values.max()
         limit = positive_number("horizon", longest if horizon is None else in_days(horizon))
-        table = self._times_table(
-            new, lambda laws, rows: laws.restricted(rows, limit), prob, progress
-        )
+        mean = partial(Laws.mean_before if given_event else Laws.restricted, horizon=limit)
+        table = self._times_table(new, mean, prob, progress)
         table.attrs["horizon"] = limit
         return table
 
@@ -164,14 +166,16 @@ class CoxPottsFit(Fit):
 
     @cached_property
     def evidence(self) -> ClusterEvidence:
-        """Whether clusters predict better than the same regression without them."""
+        """Whether clusters predict left-out patients better than one flexible regression."""
         return cluster_evidence(self.model, self.prediction_draws)
 
     @property
     def verdict(self) -> str | None:
-        """`evidence` in words, or why pilot runs chose one colour. None if that was stated."""
+        """`evidence` in words. None if one colour was stated."""
+        if self.model._engine.evidence is not None:
+            return str(self.evidence)
         if self._draws[THETA].shape[2] == 1:
-            return next((note for note in self.notes if note.startswith(NO_CLUSTERS)), None)
+            return None
         if count_draws(self._draws) < LEAST_DRAWS:
             return f"Judging whether there are clusters needs at least {LEAST_DRAWS} stored draws."
         return str(self.evidence)
@@ -186,7 +190,7 @@ class CoxPottsFit(Fit):
 
         Without evidence of clusters, it warns and puts every row in cluster 0.
         """
-        if self.verdict and self.verdict.startswith(NO_CLUSTERS):
+        if self.verdict and self.verdict.startswith((NO_CLUSTERS, CANNOT_TELL)):
             warn(self.verdict)
         columns = {"cluster": self._point.cluster, "certainty": self._point.certainty}
         return pd.DataFrame(columns, self.model._study.cohort.design.rows.index)
@@ -194,6 +198,24 @@ class CoxPottsFit(Fit):
     def profiles(self) -> pd.DataFrame:
         """Describe each cluster: rows, events, crude rate, certainty and mean covariates."""
         return profiles.cluster_profiles(self.model._study, self._point)
+
+    def rules(self) -> pd.DataFrame:
+        """Give each cluster a `rule` of at most four conditions on the covariates.
+
+        `purity` is the share of the patients who meet it that are in the cluster, and `coverage`
+        the share of the cluster who meet it. `.attrs["agreement"]` is the share of all patients
+        who meet their own cluster's rule and no other.
+        """
+        return rules.cluster_rules(self.model._study, self._point.cluster)
+
+    def kaplan_meier(self) -> pd.DataFrame:
+        """Tabulate each cluster's Kaplan–Meier `survival`, with a 95% interval, by time.
+
+        Outcomes helped to form the clusters, so the curves differ more than new patients' would.
+        """
+        curves = rules.cluster_curves(self.model._study, self._point.cluster)
+        tables = [pd.DataFrame(vars(curve)).set_index("times") for curve in curves]
+        return pd.concat(dict(enumerate(tables)), names=["cluster", "time"])
 
     def hazard_ratios(self, prob: float = 0.95) -> pd.DataFrame:
         """Summarise the hazard ratio for one unit of each covariate, by cluster and term."""

@@ -35,10 +35,21 @@ class Laws:
     def __init__(self, study: Study, theta: Floats, rows: Patients, membership: Membership) -> None:
         self._cohort = cohort = study.cohort
         self._rows, self._membership = rows, membership
-        log_rate, log_shape = cohort.baseline(theta)
+        pieces = rows.timed.pieces if rows.timed else np.empty(0)
+        n_timed = rows.timed.columns.shape[1] if rows.timed else 0
+        starts = np.union1d([0.0, *cohort.cuts], pieces)
+        interval = np.searchsorted(cohort.cuts, starts, "right")
+        self._piece, self._starts = np.searchsorted(pieces, starts, "right"), starts / cohort.unit
+        log_rate, log_shape = (each.take(interval, axis=-1) for each in cohort.baseline(theta))
         self._rate, self._shape = _bounded_exp(log_rate), np.exp(np.clip(log_shape, -6, 5))
-        self._beta = theta[..., cohort.n_baseline :]
-        self._starts = np.concatenate([[0.0], cohort.cuts / cohort.unit])
+        last = theta.shape[-1] - n_timed
+        self._beta, self._gamma = theta[..., cohort.n_baseline : last], theta[:, 0, last:]
+
+    def _bend(self, rows: Integers) -> Floats:
+        if (timed := self._rows.timed) is None:
+            return np.ones((len(self._beta), len(rows), len(self._starts)))
+        by_interval = self._gamma[:, :, None] * timed.profiles[self._piece].T
+        return np.ascontiguousarray(_bounded_exp(timed.columns[rows] @ by_interval))
 
     def mixtures(self, rows: Integers) -> Mixtures:
         weight, cluster = self._membership(rows)
@@ -50,7 +61,9 @@ class Laws:
             predictor = covariates @ self._beta.swapaxes(1, 2)
         risk = _bounded_exp(predictor + self._rows.offset[rows, None])
         cluster = np.array(np.broadcast_to(cluster, weight.shape), np.int32, order="C")
-        return Mixtures(weight, cluster, risk, self._rate, self._shape, self._starts)
+        return Mixtures(
+            weight, cluster, risk, self._rate, self._shape, self._starts, self._bend(rows)
+        )
 
     def curve(self, rows: Integers, times: Floats, hazard: bool = False) -> Floats:
         """The survival function, or the hazard, at some times."""
@@ -68,6 +81,7 @@ class Laws:
             draw, spent = np.arange(len(laws.weight))[:, None, None], np.zeros(laws.weight.shape)
             for j, (low, high) in enumerate(pairwise([*self._starts, np.inf])):
                 rate, shape = laws.rate[draw, laws.cluster, j], laws.shape[draw, laws.cluster, j]
+                rate = rate * laws.bend[..., [j]]
                 spent += laws.risk * rate * (np.clip(entry, low, high) ** shape - low**shape)
             # As in the likelihood, the clusters' chances are those at entry.
             laws = laws._replace(weight=laws.weight * _bounded_exp(spent))
@@ -85,6 +99,14 @@ class Laws:
         result, unit = np.empty((len(self._beta), len(rows))), self._cohort.unit
         curves.restricted_moments(self.mixtures(rows), horizon / unit, power, result)
         return np.asarray(result * unit**power)
+
+    def mean_before(self, rows: Integers, horizon: float) -> Floats:
+        """The mean of T, given that T is at most the horizon."""
+        alive = self.curve(rows, np.array([horizon]))[..., 0]
+        # Where next to nobody dies in time, the ratio is lost to rounding. Half way is its limit
+        # under a constant hazard.
+        lived, dead = self.restricted(rows, horizon) - horizon * alive, np.maximum(1 - alive, 1e-9)
+        return np.where(dead > 1e-9, np.clip(lived / dead, 0.0, horizon), horizon / 2)
 
     def follow_up(
         self, rows: Integers, outcomes: tuple[Cohort, Integers] | None = None
@@ -124,6 +146,7 @@ class Laws:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             for j, (low, high) in enumerate(pairwise([*self._starts, np.inf])):
                 rate, shape = risk * laws.rate[draw, cluster, j], laws.shape[draw, cluster, j]
+                rate *= laws.bend[:, own, j, None]
                 first, last = np.clip(start, low, high), np.clip(stop, low, high)
                 begun = first**shape if first.any() else 0.0
                 spent += np.where(first < last, rate * (last**shape - begun), 0.0)
@@ -144,6 +167,7 @@ class Laws:
         with np.errstate(invalid="ignore", over="ignore"):
             for j, (low, high) in enumerate(zip(self._starts, ends, strict=True)):
                 rate, shape = laws.rate[draw, cluster, j], laws.shape[draw, cluster, j]
+                rate = rate * laws.bend[..., j]
                 begun = np.clip(entry / unit, low, high) ** shape
                 candidate = (begun + left / rate) ** (1 / shape)
                 time = np.where((left >= 0) & (candidate <= high), np.fmin(time, candidate), time)

@@ -12,10 +12,12 @@ import xarray as xr
 from bayesmix.arguments import require_count
 from bayesmix.arrays import Floats, Seed
 from bayesmix.coxpotts.bonds.engine import BondEngine
+from bayesmix.coxpotts.bonds.ordered import ordered_settings
 from bayesmix.coxpotts.bonds.priors import BondPriors
 from bayesmix.coxpotts.cohort import Reading
 from bayesmix.coxpotts.colours.engine import ColourEngine
-from bayesmix.coxpotts.colours.smooth import Curves
+from bayesmix.coxpotts.colours.selection import Choice
+from bayesmix.coxpotts.colours.smooth import Curves, measured_labels
 from bayesmix.coxpotts.engine import Engine
 from bayesmix.coxpotts.fit import CoxPottsFit
 from bayesmix.coxpotts.laws import LABELS, THETA, Laws, Predictions
@@ -23,7 +25,7 @@ from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.study import patients, read_study
 from bayesmix.data.design.building import Design
 from bayesmix.data.design.responses import choose_event_code
-from bayesmix.errors import InputError, warn
+from bayesmix.errors import InputError, collecting_warnings, warn
 from bayesmix.posterior.draws import flat_draws
 from bayesmix.posterior.protocol import (
     Description,
@@ -67,7 +69,7 @@ class CoxPotts(BaseModel[CoxPottsFit]):
     graph : list of str, or formula, optional
         The covariates that decide who is a neighbour. By default, those of `formula`.
     colours, temperature, neighbours, bandwidth, metric, densities : optional
-        The Potts prior. Short pilot runs, seeded by `tuning_seed`, choose those left open.
+        The Potts prior. Short pilot runs, seeded by `tuning_seed`, weigh those left open.
         `metric` weighs the graph's terms, and `densities` gives each colour a normal
         density of the continuous covariates. `colours=1` is an ordinary regression.
         With bonds there are no pilot runs: open settings take fixed defaults.
@@ -76,6 +78,9 @@ class CoxPotts(BaseModel[CoxPottsFit]):
     smooth : list of str, optional
         Covariates with a further, curved effect that all colours share. Pilot runs choose them
         too, unless `colours=1` is stated.
+    flexible : bool, optional
+        Whether curves are richer, the baseline can bend, and effects can change with time. By
+        default this holds for the single regression that an open model averages over.
     priors : dict, optional
     missing : {"raise", "drop"}
     event : {1, 2}, optional
@@ -86,6 +91,8 @@ class CoxPotts(BaseModel[CoxPottsFit]):
         The step to which they were rounded. By default, the usual gap between tied times.
     conventions : int
         Which release's defaults apply. Saved fits record it; leave it alone.
+    chosen : dict, optional
+        What the pilot runs found. Saved fits record this too.
     """
 
     kind: ClassVar[str] = "coxpotts"
@@ -108,6 +115,7 @@ class CoxPotts(BaseModel[CoxPottsFit]):
         metric: Mapping[str, float] | None = None,
         densities: bool | None = None,
         smooth: Sequence[str] | None = None,
+        flexible: bool | None = None,
         tuning_seed: int = 0,
         pseudo_weight: float | None = None,
         pseudo_time: float | None = None,
@@ -117,6 +125,7 @@ class CoxPotts(BaseModel[CoxPottsFit]):
         rounding: str | None = None,
         resolution: float | None = None,
         conventions: int = 2,
+        chosen: Mapping[str, Any] | None = None,
     ) -> None:
         conventions = read_conventions(conventions)
         if not isinstance(priors or {}, Mapping):
@@ -128,7 +137,9 @@ class CoxPotts(BaseModel[CoxPottsFit]):
             if (colours or 1) > 1 or partition == "bonds":
                 raise InputError("Clusters need a covariate that varies, in the formula or graph=.")
             colours = 1
-        stated = Settings(colours, temperature, neighbours, bandwidth, metric, densities, smooth)
+        stated = Settings(
+            colours, temperature, neighbours, bandwidth, metric, densities, smooth, flexible
+        )
         study.stretch(stated.metric)
         if stated.smooth:
             if partition == "bonds":
@@ -138,16 +149,23 @@ class CoxPotts(BaseModel[CoxPottsFit]):
         self._engine: Engine
         pseudo: dict[str, float] = {}
         if partition == "bonds":
-            chosen = BondPriors(study.cohort, priors, pseudo_weight, pseudo_time)
-            pseudo = {"pseudo_weight": chosen.pseudo_weight, "pseudo_time": chosen.pseudo_time}
-            self._engine = BondEngine(study, stated, chosen)
+            fused = BondPriors(study.cohort, priors, pseudo_weight, pseudo_time)
+            pseudo = {"pseudo_weight": fused.pseudo_weight, "pseudo_time": fused.pseudo_time}
+            self._engine = BondEngine(study, stated, fused)
         elif partition in ("colours", "colors"):
             if pseudo_weight is not None or pseudo_time is not None:
                 raise InputError('pseudo_weight and pseudo_time need partition="bonds".')
-            self._engine = ColourEngine(study, stated, priors, tuning_seed)
+            self._engine = ColourEngine(
+                study,
+                stated,
+                priors,
+                tuning_seed,
+                None if chosen is None else Choice.from_json(chosen),
+            )
         else:
             raise InputError(f"partition must be 'colours' or 'bonds', not {partition!r}.")
-        self._stated: dict[str, Any] = asdict(stated) | {
+        self._open = asdict(stated)
+        self._stated: dict[str, Any] = self._open | {
             "pseudo_weight": pseudo_weight,
             "pseudo_time": pseudo_time,
         }
@@ -175,8 +193,15 @@ class CoxPotts(BaseModel[CoxPottsFit]):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The arguments of the Potts prior, with the open ones chosen."""
+        """The arguments of the Potts prior, with the open ones as in the heaviest of `members`."""
         return asdict(self._engine.settings)
+
+    @property
+    def members(self) -> pd.DataFrame:
+        """The settings that a fit averages over, each with its `weight`, heaviest first."""
+        choice = Choice([self._engine.settings], [1.0])
+        choice = self._engine.choose() if isinstance(self._engine, ColourEngine) else choice
+        return pd.DataFrame(map(asdict, choice.members)).assign(weight=choice.weights)
 
     def _build_pymc(self) -> Any:
         return self._engine.pymc()
@@ -201,28 +226,45 @@ class CoxPotts(BaseModel[CoxPottsFit]):
         that would store over 100 million labels.
 
         With bonds, `sampler` is "local", which is exact and the default, or "published",
-        which is approximate.
+        which is approximate. Unless a temperature was stated, that one fits a colder model, at
+        which it can move: see the fit's `model.settings`.
         """
         sizes = DRAWS if draws is None else draws, tune, chains, cores
         options = SamplingOptions(*sizes, sampler, progress, checkpoint_every=checkpoint_every)
         if thin_effects is None:
             thin_effects = self._least_thinning(options)
         options = replace(options, thin_effects=thin_effects)
-        return cast(CoxPottsFit, fit_model(self, options, seed, checkpoint, draws is None))
+        return cast(
+            CoxPottsFit,
+            fit_model(self._for_sampler(sampler), options, seed, checkpoint, draws is None),
+        )
+
+    def _for_sampler(self, sampler: str) -> "CoxPotts":
+        stated, bonds = self._stated, isinstance(self._engine, BondEngine)
+        if not (bonds and sampler == "published" and stated["temperature"] is None):
+            return self
+        if self._specification["conventions"] == 1:
+            return self
+        colder = asdict(ordered_settings(self._study, self._engine.settings, stated["bandwidth"]))
+        with collecting_warnings():
+            return CoxPotts(data=self.data, **self._specification | colder)
 
     def _least_thinning(self, options: SamplingOptions) -> int:
         labels = int(options.chains) * int(options.draws) * len(self._study.order)
         return -(-labels // _MOST_STORED_LABELS)
 
-    def one_cluster(self) -> "CoxPotts":
-        """The same regression without clusters."""
+    def one_cluster(self, *, flexible: bool = False) -> "CoxPotts":
+        """The same regression without clusters; if `flexible`, with every curve and bend."""
         keys = "formula", "intervals", "hazard", "conventions"
         shared: dict[str, Any] = {key: self._specification[key] for key in keys} | self._decided
         if isinstance(self._engine, ColourEngine):
             shared |= {
                 "priors": self._specification["priors"],
                 "smooth": self._engine.settings.smooth,
+                "flexible": self._engine.settings.flexible,
             }
+        if flexible:
+            shared |= {"smooth": measured_labels(self._study.cohort), "flexible": True}
         return CoxPotts(data=self._study.cohort.design.kept, colours=1, **shared)
 
     def with_data(self, data: Any) -> "CoxPotts":
@@ -254,8 +296,7 @@ class CoxPotts(BaseModel[CoxPottsFit]):
     def simulated(self, draw: xr.Dataset, rng: np.random.Generator) -> "CoxPotts":
         """The model with the same priors, and times simulated from one draw's own clusters."""
         study, model, labels = self._study, copy(self), flat_draws(draw, LABELS)[..., None]
-        rows = patients(study, None)
-        rows = replace(rows, covariates=self._engine.regressors(rows.covariates))
+        rows = self._engine.extend(patients(study, None))
         laws = Laws(study, flat_draws(draw, THETA), rows, lambda _: (np.ones(labels.shape), labels))
         times = laws.simulate(np.arange(labels.size), study.cohort.entry, rng)[0]
         model._study = study.with_cohort(study.cohort.with_times(times))
@@ -295,7 +336,17 @@ class CoxPotts(BaseModel[CoxPottsFit]):
 
     def specification(self) -> dict[str, Any]:
         """The arguments that rebuild this model from its data, without pilot runs."""
-        return self._specification | self.settings
+        settings, engine = self.settings, self._engine
+        if isinstance(engine, ColourEngine) and not Settings(**self._open).definite:
+            settings = self._open | {"chosen": engine.choose().to_json()}
+        # The first release had no such argument, and its checkpoints must still match.
+        settings = {k: v for k, v in settings.items() if (k, v) != ("flexible", None)}
+        return self._specification | settings
+
+    def as_saved(self, saved: Mapping[str, Any]) -> dict[str, Any]:
+        """An earlier release saved the settings that its own pilot runs chose."""
+        found = {name: saved.get(name) if x is None else x for name, x in self._open.items()}
+        return self._specification | found | {"conventions": saved.get("conventions")}
 
     def describe(self) -> Description:
         """The model and its priors, in words."""
@@ -311,6 +362,7 @@ class CoxPotts(BaseModel[CoxPottsFit]):
                 if cohort.entry.any()
                 else {}
             ),
+            **({"Strata": f"{len(x.levels)}, by {x.name}"} if (x := cohort.strata) else {}),
             **cohort.rounding.describe(),
             **self._engine.facts(),
         }
@@ -332,8 +384,7 @@ class CoxPotts(BaseModel[CoxPottsFit]):
         rng: np.random.Generator,
     ) -> Predictions:
         """The distribution of survival time in new or fitted rows, given each draw."""
-        rows = patients(self._study, new)
-        rows = replace(rows, covariates=self._engine.regressors(rows.covariates))
+        rows = self._engine.extend(patients(self._study, new))
 
         def laws(left_out: bool) -> Laws:
             membership = self._engine.membership(draws, None if left_out else rows.points)

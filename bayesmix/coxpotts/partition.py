@@ -14,7 +14,7 @@ from bayesmix.posterior.draws import flat_draws
 
 _MOST_CLUSTERS = 20
 _LEAST_SHARE = 0.01
-_DISTINCT = 0.01
+_DISTINCT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +95,11 @@ def _by_size(cluster: Integers) -> Integers:
 def point_partition(draws: xr.Dataset, clustered: bool) -> PointPartition:
     """Start from one draw; let rows vote, and merge clusters whose hazards are alike."""
     draws = spaced_draws(draws, max(draws.sizes["patient"] // 4, 1))
-    labels, theta = flat_draws(draws, LABELS), flat_draws(draws, THETA)
-    start = labels[np.argmin(flat_draws(draws, "deviance"))].astype(np.int64)
+    labels, theta, deviance = (flat_draws(draws, name) for name in (LABELS, THETA, "deviance"))
+    # Draws of a single regression, which an average may hold, say nothing about who belongs where.
+    if clustered and (split := (theta != theta[:, :1]).any(axis=(1, 2))).any():
+        labels, theta, deviance = labels[split], theta[split], deviance[split]
+    start = labels[np.argmin(deviance)].astype(np.int64)
     cluster = np.minimum(_by_size(start), _MOST_CLUSTERS - 1) * clustered
     n_sampled = theta.shape[1]
     cluster = _vote(labels, cluster, n_sampled)

@@ -3,11 +3,11 @@
 import pandas as pd
 import xarray as xr
 
-from bayesmix.coxpotts import figures, profiles
+from bayesmix.coxpotts import figures, profiles, rules
 from bayesmix.coxpotts.calibration import Calibration
 from bayesmix.coxpotts.engine import SurvivalModel
-from bayesmix.coxpotts.evidence import cluster_evidence
 from bayesmix.coxpotts.laws import THETA
+from bayesmix.coxpotts.left_out import cluster_evidence
 from bayesmix.coxpotts.partition import PointPartition, point_partition
 from bayesmix.coxpotts.study import Study
 from bayesmix.posterior.protocol import Panel
@@ -16,13 +16,13 @@ from bayesmix.posterior.protocol import Panel
 def survival_sections(model: SurvivalModel, draws: xr.Dataset) -> list[Panel]:
     """The evidence for clusters, what they are like, and checks of the survival curves."""
     study, sections, clustered = model._study, [], False
-    if draws[THETA].shape[2] > 1:
+    if draws[THETA].shape[2] > 1 or model._engine.evidence is not None:
         evidence = cluster_evidence(model, draws)
-        clustered = evidence.supported
+        clustered = evidence.supported and draws[THETA].shape[2] > 1
         rule = (
-            "The same regression was fitted without clusters, and both predicted each row from "
-            "the others. Clusters count only if they gain more than 4, and more than twice the "
-            "standard error."
+            "The regression has curved effects, a baseline that can bend, and effects that can "
+            "change with time. Clusters count only if they gain more than 4, and more than twice "
+            "the standard error."
         )
         sections.append(Panel("Are there clusters?", f"{evidence} {rule}"))
     found = point_partition(draws, clustered)
@@ -34,7 +34,21 @@ def survival_sections(model: SurvivalModel, draws: xr.Dataset) -> list[Panel]:
 def _cluster_sections(study: Study, found: PointPartition) -> list[Panel]:
     table = profiles.cluster_profiles(study, found)
     shown = table.map(_figure).T.rename_axis(columns=None).add_prefix("Cluster ")
+    described = rules.cluster_rules(study, found.cluster)
     return [
+        Panel(
+            "Who is in each cluster",
+            "Purity is the share of the patients who meet a rule that are in its cluster, and "
+            "coverage is the share of the cluster who meet it. The rules place "
+            f"{described.attrs['agreement']:.0%} of all patients in their own cluster alone.",
+            table=described.round(2).rename(index="Cluster {}".format).rename_axis(None),
+        ),
+        Panel(
+            "Survival in each cluster",
+            "Kaplan–Meier curves. Outcomes helped to form the clusters, so these differ more than "
+            "they would in new patients.",
+            figures.cluster_curves(rules.cluster_curves(study, found.cluster)),
+        ),
         Panel(
             "Map of the clusters",
             "Patients, or a sample of them, on the covariates that best separate the clusters. "

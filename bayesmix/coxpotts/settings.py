@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bayesmix.arguments import positive_number, require_count
 from bayesmix.errors import InputError
@@ -24,6 +24,8 @@ class Settings:
     """Whether each colour also has a normal density of the continuous covariates."""
     smooth: Sequence[str] | None = None
     """The covariates that also have a curved effect, shared by all colours."""
+    flexible: bool | None = None
+    """Whether the curves are richer, the baseline can bend, and effects can change with time."""
 
     def __post_init__(self) -> None:
         for name in ("colours", "neighbours"):
@@ -47,16 +49,23 @@ class Settings:
             if not isinstance(self.smooth, list | tuple):
                 raise InputError('smooth must be a list of covariates, such as ["age"], or [].')
             object.__setattr__(self, "smooth", list(dict.fromkeys(map(str, self.smooth))))
-        if self.densities not in (None, True, False):
-            raise InputError(f"densities must be True, False or None, not {self.densities!r}.")
+        for name in ("densities", "flexible"):
+            if (value := getattr(self, name)) not in (None, True, False):
+                raise InputError(f"{name} must be True, False or None, not {value!r}.")
 
     @property
     def definite(self) -> bool:
         """Whether nothing is left to choose."""
-        return self.colours == 1 or None not in vars(self).values()
+        return self.colours == 1 or None not in (vars(self) | {"flexible": False}).values()
+
+    @property
+    def open_partition(self) -> bool:
+        """Whether nothing is stated about the clusters, so that there may be none."""
+        return replace(self, smooth=None, flexible=None) == Settings()
 
     def describe(self) -> dict[str, str]:
         curves = {"Curved effects": ", ".join(self.smooth)} if self.smooth else {}
+        curves |= {"Flexible": "the baseline may bend, and effects change"} if self.flexible else {}
         if self.colours == 1:
             return {"Colours": "1, so one regression for all"} | curves
 

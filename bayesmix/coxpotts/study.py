@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Floats, Integers
 from bayesmix.coxpotts.cohort import Cohort, Reading, read_cohort
 from bayesmix.coxpotts.neighbours import Neighbourhood, content_order
 from bayesmix.coxpotts.settings import Settings
@@ -53,13 +53,25 @@ class Study:
             self._graphs[key] = Neighbourhood(self.space.points * stretch, self.order, *shape)
         return self._graphs[key]
 
-    def forget_graphs_but(self, settings: Settings | None) -> None:
-        kept = None if settings is None else self.neighbourhood(settings)
-        self._graphs = {key: graph for key, graph in self._graphs.items() if graph is kept}
+    def forget_graphs(self) -> None:
+        """Drop those of learnt metrics, which no later fold will share."""
+        self._graphs = {key: x for key, x in self._graphs.items() if set(key[2:]) <= {1.0}}
 
     def links(self, settings: Settings, points: Floats) -> sparse.csr_array:
         """The weights from rows at these points to the fitted rows."""
         return self.neighbourhood(settings).links(points * self.stretch(settings.metric))
+
+
+@dataclass(frozen=True, eq=False)
+class Timed:
+    """Effects that change with time: in piece j, column k of a row counts `profiles[j, k]` times.
+
+    Their coefficients come last among the parameters, and are the same in every cluster.
+    """
+
+    columns: Floats
+    profiles: Floats
+    pieces: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,16 +82,19 @@ class Patients:
     covariates: Floats
     offset: Floats
     points: Floats
+    stratum: Integers
+    timed: Timed | None = None
 
 
 def patients(study: Study, new: Any) -> Patients:
     """Code new rows, or the fitted ones."""
     design, space = study.cohort.design, study.space
-    if new is None:
-        return Patients(design.rows.index, *study.cohort.standardise(design.rows), space.points)
-    rows = design.encode(new)
-    points = space.locate(rows if space.design is design else space.design.encode(new))
-    return Patients(rows.index, *study.cohort.standardise(rows), points)
+    rows, points, strata = design.rows, space.points, study.cohort.strata
+    if new is not None:
+        rows = design.encode(new)
+        points = space.locate(rows if space.design is design else space.design.encode(new))
+    stratum = strata.codes(new) if strata else np.zeros(len(points), np.int64)
+    return Patients(rows.index, *study.cohort.standardise(rows), points, stratum)
 
 
 def read_study(
@@ -91,7 +106,7 @@ def read_study(
 ) -> Study:
     text = None if graph is None else _graph_formula(graph)
     needed = [] if text is None else list(column_names(*read_formula(text).predictors()))
-    design = build_design(formula, data, missing=missing, extra_columns=needed)
+    design = build_design(formula, data, missing=missing, extra_columns=needed, terms=["strata"])
     cohort = read_cohort(design, reading)
     if len(cohort.time) < 3:
         raise InputError(f"CoxPotts needs at least 3 rows, and the data have {len(cohort.time)}.")

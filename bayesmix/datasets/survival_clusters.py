@@ -61,8 +61,30 @@ def _bend(points: Floats) -> Floats:
     return (points / 2 + 1) ** 2 - 1
 
 
+def _truncated(rates: Floats, cluster: Integers, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """From rates as (row, cluster, interval): times of at most 60, and each cluster's mean."""
+    width, rows = HORIZON / rates.shape[2], np.arange(len(rates))
+    spent = np.maximum(rates * width, 1e-6)
+    dying = np.exp(-np.pad(spent.cumsum(axis=2), [(0, 0), (0, 0), (1, 0)])[..., :-1]) * -np.expm1(
+        -spent
+    )
+    dying /= dying.sum(axis=2, keepdims=True)
+    within = 1 / spent - np.exp(-spent) / -np.expm1(-spent)
+    means = width * (dying * (np.arange(rates.shape[2]) + within)).sum(axis=2)
+    reached = dying[rows, cluster].cumsum(axis=1)[:, :-1]
+    interval = (reached < rng.random((len(rows), 1))).sum(axis=1)
+    own = spent[rows, cluster, interval]
+    return width * (interval - np.log1p(rng.random(len(rows)) * np.expm1(-own)) / own), means
+
+
 def simulate_survival_clusters(
-    rows: int = 1000, covariates: int = 2, clusters: int = 3, intervals: int = 1, *, seed: Seed
+    rows: int = 1000,
+    covariates: int = 2,
+    clusters: int = 3,
+    intervals: int = 1,
+    *,
+    seed: Seed,
+    truncated: bool = False,
 ) -> pd.DataFrame:
     """Simulate patients in clusters, each with its own piecewise exponential regression.
 
@@ -75,6 +97,9 @@ def simulate_survival_clusters(
     intervals : int
         Equal parts of the follow-up, which ends at 60. Each has its own baseline rate.
     seed : int or Generator
+    truncated : bool
+        The thesis's own design: every time is drawn given that it is at most 60, so none is
+        censored, and `true_mean` is the mean of those times.
 
     Returns
     -------
@@ -86,7 +111,20 @@ def simulate_survival_clusters(
     for name, count in counts.items():
         if not isinstance(count, Integral) or count < 1:
             raise InputError(f"{name} must be a whole number from 1, not {count!r}.")
-    rng = np.random.default_rng(seed)
+    return simulate(rows, covariates, clusters, intervals, np.random.default_rng(seed), truncated)[
+        0
+    ]
+
+
+def simulate(
+    rows: int,
+    covariates: int,
+    clusters: int,
+    intervals: int,
+    rng: np.random.Generator,
+    truncated: bool = False,
+) -> tuple[pd.DataFrame, Floats, Floats]:
+    """Also give each row's true chance of each cluster, and its rate there in each interval."""
     mixture = _draw_mixture(covariates, clusters, rng)
     beta = rng.integers(-1, 3, (clusters, covariates))
     at_centre = 1 / rng.uniform(5, 45, (intervals, clusters))
@@ -104,8 +142,12 @@ def simulate_survival_clusters(
         wait = rng.exponential(1 / rate[np.arange(rows), cluster])
         time = np.where(wait < width, np.minimum(time, j * width + wait), time)
 
+    if truncated:
+        time, means = _truncated(risk[..., None] * at_centre.T, cluster, rng)
+        mean = (mixture.chances(points) * means).sum(axis=1)
+
     table = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(covariates)]).assign(
         time=time, status=(time < HORIZON).astype(int), cluster=cluster, true_mean=mean
     )
     table.attrs["source"] = "synthetic"
-    return table
+    return table, mixture.chances(points), risk[..., None] * at_centre.T

@@ -45,7 +45,7 @@ class Block:
         )
         self.effect = self.effect_position[effects].astype(np.uint32)
         """The unknown that each group column uses in each row, in the data's order."""
-        self.order, self.chunks = arrange_rows(terms, self.layout, self.effect)
+        self.order, self.chunks = arrange_rows(terms, self.layout, self.effect_position[effects])
 
     def bind(
         self,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -67,11 +68,11 @@ def _climb(chain: Chain) -> None:
     def descent(z: Floats, part: Part) -> tuple[float, Floats]:
         value = -part.place(np.concatenate([chain.t, z]))
         slope = z - part.point.gradient
-        return (value, slope) if np.isfinite([value, *slope[-1:]]).all() else (1e100, z)
+        return (value, slope) if math.isfinite(value + slope.sum()) else (1e100, z)
 
     for part in chain.parts:
         part.enter()
-        options = {"gtol": 0.05, "ftol": 0.0, "maxfun": 60}
+        options: Any = {"gtol": 0.05, "ftol": 0.0, "maxfun": 60}
         z = part.point.position[k:].copy()
         found = optimize.minimize(descent, z, (part,), "L-BFGS-B", jac=True, options=options)
         descent(found.x, part)

@@ -11,7 +11,7 @@ from scipy import linalg
 
 from bayesmix.arrays import Floats
 from bayesmix.engine.block import Block
-from bayesmix.engine.latent import LatentModel, constrain
+from bayesmix.engine.latent import EffectTerm, LatentModel, constrain
 from bayesmix.engine.prior_table import prior_table
 from bayesmix.engine.splitting import LEAST_GLIDING, Terms, factorisations, pass_cost
 from bayesmix.kernels.density import Approximation
@@ -52,13 +52,18 @@ class Target:
         """The size of a large change in each predictor."""
         fixed, offset = self._rotate()
         self.priors, self.prior_tilt = prior_table(model, self.basis, self.origin)
-        placed, positions = list(zip(self.blocks, self.first_effects, strict=True)), {}
+        placed, positions = (
+            list(zip(self.blocks, self.first_effects, strict=True)),
+            dict[EffectTerm, Indices](),
+        )
         for block, first in placed:
             block.bind(fixed, offset, self.priors, [x for x in placed if x[0] is not block])
             ends = np.cumsum([term.n_levels * term.size for term in block.terms], dtype=int)
             own = np.split(first + block.effect_position, ends)
             positions |= dict(zip(block.terms, own, strict=False))
-        self.effect_position = np.concatenate([np.empty(0, int), *map(positions.get, model.terms)])
+        self.effect_position = np.concatenate(
+            [np.empty(0, int), *(positions[term] for term in model.terms)]
+        )
         self.spans = self._share_parameters()
         self._response = np.array(model.likelihood.response, float)
 

@@ -18,7 +18,6 @@ from bayesmix.glmm import extensions
 from bayesmix.glmm.fit import GLMMFit
 from bayesmix.glmm.predictors import make_predictors
 from bayesmix.glmm.variances import modelled_sds
-from bayesmix.mixed.estimate import MixedEstimate
 from bayesmix.mixed.model import MixedModel
 from bayesmix.mixed.structure import Parts
 from bayesmix.posterior.protocol import Description, Panel, read_conventions
@@ -26,6 +25,7 @@ from bayesmix.terms.base import TERMS
 
 if TYPE_CHECKING:
     from bayesmix.glmm.classical.comparison import EstimatorComparison
+    from bayesmix.glmm.classical.estimate import GLMMEstimate
 
 
 class GLMM(MixedModel[GLMMFit]):
@@ -176,7 +176,8 @@ class GLMM(MixedModel[GLMMFit]):
         seed: Seed = None,
         accelerate: bool = True,
         tolerance: float = 1e-7,
-    ) -> MixedEstimate:
+        dispersion: bool = False,
+    ) -> "GLMMEstimate":
         """Fit by a classical method, which ignores the priors.
 
         Parameters
@@ -193,11 +194,14 @@ class GLMM(MixedModel[GLMMFit]):
             For "bootstrap".
         accelerate, tolerance
             For the methods that iterate to a fixed point.
+        dispersion : bool
+            For a binomial or Poisson response under "pql" (the default then), "mql", "trottier"
+            or "gar": multiply the variance by a free factor, labelled `dispersion`.
         """
         from bayesmix.glmm.classical.methods import Request, estimate
 
         options = bool(reml), nodes, replicates, seed, bool(accelerate), tolerance
-        return estimate(self, method, Request(self._parts, *options))
+        return estimate(self, method, Request(self._parts, *options, bool(dispersion)))
 
     def compare_estimators(
         self,

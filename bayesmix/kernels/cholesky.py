@@ -10,7 +10,7 @@ from bayesmix.kernels.compiling import inner
 from bayesmix.kernels.elementary import log
 from bayesmix.kernels.intrinsics import by_reference, call_subroutine
 from bayesmix.kernels.layout import ENTRY, UNKNOWN, Chunk, Layout
-from bayesmix.kernels.vectors import Floats, add_scaled, dot, multiply, set_scaled
+from bayesmix.kernels.vectors import Flag, Floats, add_scaled, dot, multiply, set_scaled
 
 # Below these sizes a call to BLAS or LAPACK costs more than it saves.
 _BLAS_BORDER = 16
@@ -137,7 +137,7 @@ def solve_upper(layout: Layout, values: Floats, vector: Floats) -> None:
 
 
 @inner
-def solve_chunk(layout: Layout, values: Floats, vector: Floats, chunk: Chunk, upper: bool) -> None:
+def solve_chunk(layout: Layout, values: Floats, vector: Floats, chunk: Chunk, upper: Flag) -> None:
     """Solve with one independent diagonal block of L, or of L'."""
     diagonal, entries, _, _ = _parts(layout, values)
     part = vector[chunk[0, UNKNOWN] : chunk[1, UNKNOWN]]

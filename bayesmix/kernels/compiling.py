@@ -24,6 +24,7 @@ _COMMON: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Chains in threads share arrays, and would contend for their reference counts.
 _INNER: dict[str, Any] = {**_COMMON, "_nrt": False, "no_cpython_wrapper": True}
 _INNER["pipeline_class"] = InnerCompiler
+_ALLOCATING: dict[str, Any] = {**_INNER, "_nrt": True}
 _PROGRESS_SECONDS = 3.0
 _located: list["Callback"] = []
 _cache_lock = threading.Lock()
@@ -56,7 +57,7 @@ def inner(function: Function) -> Function:
 
 def allocating(function: Function) -> Function:
     """A kernel that only kernels call, and that may make arrays."""
-    return cast(Function, numba.njit(fastmath=_REORDER, **_INNER | {"_nrt": True})(function))
+    return cast(Function, numba.njit(fastmath=_REORDER, **_ALLOCATING)(function))
 
 
 def elementwise(function: Function) -> Function:

@@ -9,7 +9,7 @@ from bayesmix.kernels.handles import handle_at
 from bayesmix.kernels.layout import Indices
 from bayesmix.kernels.moves import Part, complete, sweep
 from bayesmix.kernels.rows import record_scores
-from bayesmix.kernels.vectors import Floats, set_scaled
+from bayesmix.kernels.vectors import Flag, Floats, set_scaled
 
 N_STATISTICS = 3
 AS_IT_STANDS, FROM_POSITION, FROM_UNKNOWNS = range(3)
@@ -29,7 +29,7 @@ class Cycle(NamedTuple):
 
 
 @inner
-def _exchange(part: Part, common: Floats, entering: bool) -> None:
+def _exchange(part: Part, common: Floats, entering: Flag) -> None:
     """Copy a block's share of the state from `common`, or to it."""
     k, unknowns = len(part.work.frame.parameters), part.work.point.unknowns
     n_effects = len(unknowns) - len(part.problem.rows.fixed)
@@ -49,7 +49,6 @@ def _advance(
 ) -> None:
     last, n_parts, common = cycle.last, len(cycle.parts), cycle.common
     work, share = last.work, 1 / (cycle.sweeps * n_parts)
-    # Not literals, for each of which Numba would compile the callee again.
     leaving, several = np.bool_(False), n_parts > 1
     if start != AS_IT_STANDS:
         complete(last, start == FROM_UNKNOWNS, stale)

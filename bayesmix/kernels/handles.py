@@ -7,7 +7,7 @@ pointer, and a kernel reads its fields by name as it would the tuple's.
 
 import hashlib
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -15,6 +15,7 @@ from numba import extending, from_dtype, types
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.np.arrayobj import populate_array
 
+_Primitive: Any = extending.models.PrimitiveModel
 _WORD = ir.IntType(64)
 _SCALARS = {bool: types.boolean, int: types.int64, float: types.float64}
 
@@ -33,7 +34,7 @@ _BY_NAME: dict[str, _HandleType] = {}
 @cache
 def _handle_type(record: Any, kinds: tuple[Any, ...]) -> _HandleType:
     """A kind is a number's class, an array's code and rank, or the name of a handle's type."""
-    fields, at = [], 0
+    fields, at = list[tuple[str, Any, int]](), 0
     for name, kind in zip(record._fields, kinds, strict=True):
         if isinstance(kind, tuple):
             fields.append((name, types.Array(from_dtype(np.dtype(kind[0])), kind[1], "C"), at))
@@ -51,7 +52,7 @@ class Handle:
     A kernel may write to the arrays. Fields that are tuples or handles become handles.
     """
 
-    def __init__(self, record: NamedTuple) -> None:
+    def __init__(self, record: tuple[Any, ...]) -> None:
         words: list[int] = []
         kinds: list[Any] = []
         self._kept: list[Any] = [record]
@@ -77,7 +78,7 @@ class Handle:
 
 
 @extending.register_model(_HandleType)
-class _Model(extending.models.PrimitiveModel):  # type: ignore[misc,name-defined]
+class _Model(_Primitive):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: _HandleType) -> None:
         super().__init__(manager, kind, _WORD)
 
@@ -86,7 +87,7 @@ class _Model(extending.models.PrimitiveModel):  # type: ignore[misc,name-defined
 class _Fields(AttributeTemplate):
     key = _HandleType
 
-    def generic_resolve(self, kind: _HandleType, name: str) -> Any:
+    def generic_resolve(self, kind: Any, name: Any) -> Any:  # type: ignore[override]
         return kind.fields[name][0] if name in kind.fields else None
 
 

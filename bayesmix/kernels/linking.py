@@ -13,6 +13,7 @@ from numba import types
 from numba.core import cgutils, codegen, compiler
 
 _Library: Any = getattr(codegen, "JITCodeLibrary", object)
+_Compiler: Any = compiler.Compiler
 
 
 class _NoGlobals:
@@ -100,7 +101,7 @@ def _slice_vector(context: Any, builder: Any, signature: Any, arguments: Any) ->
     return whole._getvalue()
 
 
-class InnerCompiler(compiler.Compiler):
+class InnerCompiler(_Compiler):  # type: ignore[misc]
     """Numba's usual pipeline, into a library that is only ever linked."""
 
     def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:

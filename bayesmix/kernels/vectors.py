@@ -8,6 +8,8 @@ from bayesmix.kernels.compiling import inner
 Floats = NDArray[np.float64]
 # Unsigned, so that indexing needs no test for a negative position.
 Positions = NDArray[np.uint32]
+# Numba compiles a function again for each literal that it is passed, but not for NumPy's.
+Flag = bool | np.bool_
 
 
 @inner

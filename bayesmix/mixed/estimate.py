@@ -12,6 +12,7 @@ import xarray as xr
 from bayesmix.arguments import generator
 from bayesmix.arrays import Floats
 from bayesmix.mixed.estimability import NO_PRIOR
+from bayesmix.mixed.nesting import nests
 from bayesmix.mixed.structure import Parts
 from bayesmix.posterior.draws import group_effects
 from bayesmix.posterior.prediction import expected_responses
@@ -66,6 +67,9 @@ class MixedEstimate(GroupedEstimate):
     _named: Mapping[str, Floats]
     _effects: Sequence[Floats]
     """Each as (level, term)."""
+
+    def _nests(self, other: Estimate) -> bool:
+        return isinstance(other, MixedEstimate) and nests(self._parts, other._parts)
 
     @cached_property
     def _point(self) -> xr.Dataset:

@@ -60,6 +60,7 @@ KINDS = {
             "metric": dict,
             "densities": bool,
             "smooth": list,
+            "flexible": bool,
             "tuning_seed": int,
             "pseudo_weight": _NUMBER,
             "pseudo_time": _NUMBER,

@@ -19,7 +19,7 @@ from bayesmix.nlmm.newton import invert, root_change, vanishing, vanishing_error
 from bayesmix.nlmm.parameters import TRANSFORMS
 from bayesmix.nlmm.structure import Population, Structure
 from bayesmix.posterior.protocol import Description, Model
-from bayesmix.results.estimate import Quantity, Scale
+from bayesmix.results.estimate import Estimate, Quantity, Scale
 
 INFORMATIONS = ("linearised", "score", "louis")
 _SUBJECTS_PER_PARAMETER = 10
@@ -60,6 +60,47 @@ class NLMMEstimate(GroupedEstimate):
             for caution in cautions:
                 warn(caution)
         return table
+
+    def variances(self) -> pd.DataFrame:
+        """Tabulate the subjects' variances and covariances, on the transformed scales.
+
+        `rse`, the relative standard error, is `se` as a percentage of the estimate's size.
+        """
+        structure, local = self._structure, self._maximum.top.local
+        root, term = local.population.root, structure.term
+        change = root_change(structure, root, np.eye(len(structure.entries[0]))) @ root.T
+        every = np.arange(len(root))
+        rows, columns = (np.concatenate([every, own]).astype(int) for own in structure.pairs)
+        slopes = (change + change.swapaxes(1, 2))[:, rows, columns]
+        covariance = invert(_information(structure, local, self.information))
+        errors = np.full(len(rows), np.nan)
+        if covariance is not None:
+            own = covariance[-len(slopes) :, -len(slopes) :]
+            errors = np.sqrt(np.einsum("ka,kl,la->a", slopes, own, slopes))
+        labels = [*term.sds, *structure.parameters.get("cor", ())]
+        errors[self.summary().loc[labels, "se"].isna()] = np.nan
+        names = [x.replace("sd(", "var(", 1) for x in term.sds]
+        names += [x.replace("cor(", "cov(", 1) for x in labels[len(names) :]]
+        values = {"estimate": (root @ root.T)[rows, columns], "se": errors}
+        return _with_relative_errors(pd.DataFrame(values, pd.Index(names, name="parameter")))
+
+    def relative_errors(self) -> pd.DataFrame:
+        """Tabulate each `estimate`, its `se`, and `rse`: that error as a percentage."""
+        return _with_relative_errors(self.summary()[["estimate", "se"]])
+
+    def _nests(self, other: Estimate) -> bool:
+        if not isinstance(other, NLMMEstimate):
+            return False
+        large, small = (each.model.specification() for each in (self, other))
+        shared = large.keys() - {"parameters", "covariance", "priors", "time", "conventions"}
+        transforms = [
+            {k: v["transform"] for k, v in x["parameters"].items()} for x in (large, small)
+        ]
+        return (
+            all(large[name] == small.get(name) for name in shared)
+            and transforms[0] == transforms[1]
+            and set(other._structure.labels) <= set(self._structure.labels)
+        )
 
     def individuals(self) -> pd.DataFrame:
         """Tabulate each subject's most probable parameters, on their natural scales."""
@@ -118,6 +159,10 @@ class NLMMEstimate(GroupedEstimate):
             "The SAEM estimate did not converge, so do not rely on it. Check the starting values, "
             "and whether the data can tell all the parameters apart; or use fit()."
         )
+
+
+def _with_relative_errors(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(rse=100 * table["se"] / table["estimate"].abs())
 
 
 def check_information(structure: Structure, name: object) -> str:
@@ -183,16 +228,19 @@ def _on_boundary(structure: Structure, local: Local) -> np.ndarray:
     return structure.in_label_order(vanishing_errors(structure, local), zero, correlations) > 0
 
 
-def _errors(structure: Structure, local: Local, name: str) -> tuple[Floats, list[str]]:
-    """Standard errors on the reported scales, and doubts about them."""
-    matrix, cautions = local.information, []
+def _information(structure: Structure, local: Local, name: str) -> Floats:
     if name == "linearised":
         continuous_family(structure)
-        matrix = linearised_information(
-            structure, local.population, conditional_modes(structure, local)
-        )
-    elif name == "score":
-        matrix, (n_subjects, n_parameters) = local.scores.T @ local.scores, local.scores.shape
+        modes = conditional_modes(structure, local)
+        return linearised_information(structure, local.population, modes)
+    return local.scores.T @ local.scores if name == "score" else local.information
+
+
+def _errors(structure: Structure, local: Local, name: str) -> tuple[Floats, list[str]]:
+    """Standard errors on the reported scales, and doubts about them."""
+    matrix, cautions = _information(structure, local, name), []
+    if name == "score":
+        n_subjects, n_parameters = local.scores.shape
         if n_subjects < _SUBJECTS_PER_PARAMETER * n_parameters:
             cautions.append(
                 f"The score-based information needs many more subjects than parameters, and here "

@@ -164,6 +164,8 @@ class Model(Protocol):
         All are JSON values, but for a dict of Python functions under "functions".
         """
 
+    def as_saved(self, saved: Mapping[str, Any]) -> dict[str, Any]: ...
+
     def fingerprint(self) -> Floats:
         """A few numbers that depend on those functions. Needed only if there are any."""
 

@@ -1,6 +1,7 @@
 """Ranks, contrasts between arms, and lists of signals, from joint draws of the rates."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -14,6 +15,12 @@ from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError, warn
 from bayesmix.posterior.draws import blocks
 from bayesmix.primm.rates import Rates
+from bayesmix.primm.units import UnitModel
+
+_CONTRAST_COLUMNS = (
+    *("reference_rate", "rate", "ratio", "ratio_lower", "ratio_upper"),
+    *("difference", "difference_lower", "difference_upper", "probability"),
+)
 
 
 def _log_draws(rates: Rates, rows: Integers, rng: np.random.Generator) -> Floats:
@@ -42,17 +49,19 @@ def rank_table(rates: Rates, prob: float, rng: np.random.Generator) -> pd.DataFr
     return table
 
 
-def _column(rates: Rates, name: str) -> "pd.Series[Any]":
-    data = rates.model._parts.design.kept
+def _column(model: UnitModel[Any], name: str) -> "pd.Series[Any]":
+    data = model._parts.design.kept
     if name not in data:
         hint = suggestion(str(name), data.columns) or " Name it in PRIMM(..., unit=) to keep it."
         raise InputError(f"The model has no column {name!r}.{hint}")
     return data[name]
 
 
-def _arms(rates: Rates, arm: str, levels: Sequence[Any] | None) -> tuple[Integers, list[str]]:
+def _arms(
+    model: UnitModel[Any], arm: str, levels: Sequence[Any] | None
+) -> tuple[Integers, list[str]]:
     """For each row, 0 in the reference arm, 1 in the other, and -1 in neither."""
-    factor = as_factor(_column(rates, arm))
+    factor = as_factor(_column(model, arm))
     labels = list(factor.labels)
     pair = labels if levels is None else [level_label(level) for level in levels]
     if len(pair) != 2 or pair[0] == pair[1] or not set(pair) <= set(labels):
@@ -64,20 +73,39 @@ def _arms(rates: Rates, arm: str, levels: Sequence[Any] | None) -> tuple[Integer
     return sides[factor.codes], pair
 
 
-def contrast_table(
-    rates: Rates,
-    arm: str,
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The units that are compared. Slots 2k and 2k + 1 are pair k's reference and other arm."""
+
+    index: "pd.Index[Any]"
+    arms: list[str]
+    used: Integers
+    slot: Integers
+    weight: Floats
+    """Each used unit's share of its slot's exposure."""
+
+    def table(self, prob: float, *columns: Floats) -> pd.DataFrame:
+        table = pd.DataFrame(dict(zip(_CONTRAST_COLUMNS, columns, strict=True)), self.index)
+        table.attrs.update(prob=prob, reference=self.arms[0], level=self.arms[1])
+        return table
+
+
+def pair_units(
+    model: UnitModel[Any],
+    arm: str | None,
     levels: Sequence[Any] | None,
-    by: Sequence[str],
-    prob: float,
-    rng: np.random.Generator,
-    least_ratio: float = 1.0,
-) -> pd.DataFrame:
-    """Compare the exposure-weighted rates of two arms, within each combination of `by`."""
-    check_probability(prob)
-    side, pair = _arms(rates, arm, levels)
+    by: str | Sequence[str] | None,
+) -> Pairs:
+    if (arm := arm or model.arm) is None:
+        raise InputError('Name the column that holds the arms, as in contrast("arm").')
+    by = [
+        x
+        for x in (model.pairing if by is None else [by] if isinstance(by, str) else by)
+        if x != arm
+    ]
+    (side, pair), exposure = _arms(model, arm, levels), model.exposure.to_numpy()
     keys = pd.DataFrame(
-        {name: _column(rates, name).array for name in by} or {"units": "all"}, range(len(side))
+        {name: _column(model, name).array for name in by} or {"units": "all"}, range(len(side))
     )
     grouped = keys.groupby(list(keys), sort=False, observed=True)
     cell, index = grouped.ngroup().to_numpy(), grouped.size().index
@@ -89,37 +117,48 @@ def contrast_table(
         warn(f"{np.sum(~paired):,} combinations lack an arm and are left out, such as {first}.")
     used = np.flatnonzero(paired[cell] & (side >= 0))
     slot = 2 * (np.cumsum(paired) - 1)[cell[used]] + side[used]
-    weight = rates.exposure[used] / np.bincount(slot, rates.exposure[used])[slot]
-    log_rates = np.full((2 * int(paired.sum()), rates.n_draws), -np.inf)
-    for block in blocks(len(used), rates.n_draws):
-        drawn = _log_draws(rates, used[block], rng) + np.log(weight[block])
-        np.logaddexp.at(log_rates, slot[block], drawn.T)
+    weight = exposure[used] / np.bincount(slot, exposure[used])[slot]
+    return Pairs(index[paired], pair, used, slot, weight)
 
-    log_ratio, other, reference = (
-        log_rates[1::2] - log_rates[::2],
-        *np.exp([log_rates[1::2], log_rates[::2]]),
-    )
-    ends, difference = [(1 - prob) / 2, (1 + prob) / 2], other - reference
+
+def contrast_table(
+    rates: Rates, pairs: Pairs, prob: float, rng: np.random.Generator, least_ratio: float
+) -> pd.DataFrame:
+    """Compare the exposure-weighted rates of two arms, from joint draws."""
+    check_probability(prob)
+    log_rates = np.full((2 * len(pairs.index), rates.n_draws), -np.inf)
+    for block in blocks(len(pairs.used), rates.n_draws):
+        drawn = _log_draws(rates, pairs.used[block], rng) + np.log(pairs.weight[block])
+        np.logaddexp.at(log_rates, pairs.slot[block], drawn.T)
+    reference, other = np.exp(log_rates[::2]), np.exp(log_rates[1::2])
+    log_ratio, ends = log_rates[1::2] - log_rates[::2], [(1 - prob) / 2, (1 + prob) / 2]
     with np.errstate(over="ignore"):
         # The ratio's mean may be infinite, so it is summarised by quantiles.
         ratio = np.exp(np.quantile(log_ratio, [0.5, *ends], axis=1))
-    columns = {
-        "reference_rate": reference.mean(axis=1),
-        "rate": other.mean(axis=1),
-        **dict(zip(("ratio", "ratio_lower", "ratio_upper"), ratio, strict=True)),
-        "difference": difference.mean(axis=1),
-        **dict(
-            zip(
-                ("difference_lower", "difference_upper"),
-                np.quantile(difference, ends, axis=1),
-                strict=True,
-            )
-        ),
-        "probability": (log_ratio > np.log(positive_number("ratio", least_ratio))).mean(axis=1),
-    }
-    table = pd.DataFrame(columns, index[paired])
-    table.attrs.update(prob=prob, reference=pair[0], level=pair[1])
-    return table
+    return pairs.table(
+        prob,
+        *(reference.mean(axis=1), other.mean(axis=1), *ratio, (other - reference).mean(axis=1)),
+        *np.quantile(other - reference, ends, axis=1),
+        (log_ratio > np.log(positive_number("ratio", least_ratio))).mean(axis=1),
+    )
+
+
+def unit_signals(
+    model: UnitModel[Any], rates: pd.DataFrame, chances: Any, fdr: float
+) -> pd.DataFrame:
+    table = rates.assign(probability=np.asarray(chances))
+    for name in reversed(model.pairing):
+        table.insert(0, name, model._parts.design.kept[name].array, allow_duplicates=True)
+    return select_signals(table, fdr)
+
+
+def compares_arms(model: UnitModel[Any], threshold: Any, ratio: float) -> bool:
+    """Whether signals are contrasts, and not single units."""
+    if model.arm is not None and threshold is None:
+        return True
+    if ratio != 1:
+        raise InputError("ratio compares arms. It needs the model's arm=, and no threshold.")
+    return False
 
 
 def select_signals(table: pd.DataFrame, fdr: float) -> pd.DataFrame:

@@ -1,26 +1,26 @@
 """`PRIMM.estimate`: the fast approximation."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import sparse
 
-from bayesmix.arguments import check_probability
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.table.frames import describe_rows, listing
 from bayesmix.errors import InputError
 from bayesmix.families.count_laws import negative_binomial
 from bayesmix.mixed.estimability import empty_cell_columns
-from bayesmix.mixed.estimate import MixedEstimate
 from bayesmix.mixed.structure import Parts
 from bayesmix.posterior.protocol import Model
 from bayesmix.primm import adjusted
 from bayesmix.primm.adm import UnitNormals, rate_moments
 from bayesmix.primm.family import TAU
+from bayesmix.primm.gammas import PRIMMEstimate as PRIMMEstimate
 from bayesmix.primm.priors import undecided_labels
-from bayesmix.primm.rates import RATE_COLUMNS
+from bayesmix.primm.units import UnitModel
 from bayesmix.priors.defaults import WISHART
 from bayesmix.results.estimate import Quantity
 from bayesmix.terms.base import Term
@@ -29,25 +29,6 @@ from bayesmix.terms.covariance import sds_and_shares
 _MOST_EFFECTS = 1000
 _MOST_STRATA = 200
 _TINY_STRATUM = 4
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PRIMMEstimate(MixedEstimate):
-    """The approximate posterior of a `PRIMM` model, under a flat prior on the coefficients."""
-
-    _moments: pd.DataFrame
-
-    def rates(self, prob: float = 0.95) -> pd.DataFrame:
-        """Tabulate each unit's rate, with the interval of a gamma of its mean and SD."""
-        check_probability(prob)
-        mean, sd = self._moments["mean"].to_numpy(), self._moments["sd"].to_numpy()
-        lower, upper = (
-            special.gammaincinv((mean / sd) ** 2, tail) * sd**2 / mean
-            for tail in ((1 - prob) / 2, (1 + prob) / 2)
-        )
-        table = self._moments.assign(lower=lower, upper=upper)[RATE_COLUMNS]
-        table.attrs["prob"] = prob
-        return table
 
 
 def _joint_design(
@@ -177,7 +158,7 @@ def _point(
     return named, [*effects, (tau - tau.mean())[:, None]]
 
 
-def estimate_rates(model: Model, parts: Parts, shifted: bool) -> PRIMMEstimate:
+def estimate_rates(model: UnitModel[Any], parts: Parts, shifted: bool) -> PRIMMEstimate:
     redundant, cautions = empty_cell_columns(parts.design)
     _require_applicable(parts, kept := ~redundant)
     # The flat prior on coefficients has no origin, so they are centred whatever was stated.

@@ -90,13 +90,8 @@ class PRIMMFit(Fit):
         ratio : float
             `probability` is that of a rate ratio above this.
         """
-        if (arm := arm or self.model.arm) is None:
-            raise InputError('Name the column that holds the arms, as in contrast("arm").')
-        pairing = self.model.pairing if by is None else [by] if isinstance(by, str) else by
-        pairing = [name for name in pairing if name != arm]
-        return decisions.contrast_table(
-            self._rates(False), arm, levels, pairing, prob, self._rng(seed), ratio
-        )
+        pairs = decisions.pair_units(self.model, arm, levels, by)
+        return decisions.contrast_table(self._rates(False), pairs, prob, self._rng(seed), ratio)
 
     def signals(
         self, fdr: float = 0.05, threshold: Any = None, seed: Seed = None, *, ratio: float = 1.0
@@ -107,14 +102,10 @@ class PRIMMFit(Fit):
         whose rate ratio passes `ratio`.
         Otherwise they are units whose rate passes `threshold`, as in `exceedance`.
         """
-        if self.model.arm is not None and threshold is None:
+        if decisions.compares_arms(self.model, threshold, ratio):
             return decisions.select_signals(self.contrast(seed=seed, ratio=ratio), fdr)
-        if ratio != 1:
-            raise InputError("ratio compares arms. It needs the model's arm=, and no threshold.")
-        table = self.rates(seed=seed).assign(probability=self.exceedance(threshold).to_numpy())
-        for name in reversed(self.model.pairing):
-            table.insert(0, name, self.model._parts.design.kept[name].array, allow_duplicates=True)
-        return decisions.select_signals(table, fdr)
+        chances = self.exceedance(threshold)
+        return decisions.unit_signals(self.model, self.rates(seed=seed), chances, fdr)
 
     def predict_counts(
         self,

@@ -134,7 +134,8 @@ def _signals(
 ) -> Panel:
     pairing = [name for name in model.pairing if name != model.arm]
     if model.arm is not None:
-        table = decisions.contrast_table(rates, model.arm, None, pairing, 0.95, rng)
+        pairs = decisions.pair_units(model, None, None, None)
+        table = decisions.contrast_table(rates, pairs, 0.95, rng, 1.0)
         what = f"a higher rate in {table.attrs['level']} than in {table.attrs['reference']}"
         table = table[["ratio", "ratio_lower", "ratio_upper", "probability"]]
     else:

@@ -48,6 +48,47 @@ class Estimate:
     iterations: int
     cautions: Sequence[str] = ()
     """Doubts about the result, such as a boundary fit. They were given as warnings."""
+    restricted: bool = False
+    """Whether the likelihood is the restricted one of REML."""
+
+    @property
+    def n_parameters(self) -> int:
+        """How many were estimated. The group effects do not count."""
+        return sum(not np.isnan(each.value) for each in self.quantities)
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's criterion: lower is better. None unless a likelihood was maximised."""
+        return self._penalised(2.0)
+
+    @property
+    def bic(self) -> float | None:
+        """Schwarz's criterion, which counts the rows as the sample's size, as lme4 and nlme do."""
+        return self._penalised(float(np.log(len(self.model.observed().values))))
+
+    def _penalised(self, price: float) -> float | None:
+        if self.log_likelihood is None:
+            return None
+        return -2 * self.log_likelihood + price * self.n_parameters
+
+    def _nests(self, other: "Estimate") -> bool:
+        """Whether the other's model is certainly a special case of this one."""
+        return False
+
+    def tests(self) -> pd.DataFrame:
+        """Tabulate each coefficient's Wald `z`, and the two-sided `p` for a value of zero.
+
+        With few groups, p is too small for a coefficient that varies only between them.
+        """
+        parameters = self.model.parameters.items()
+        labels = {
+            x for name, own in parameters if name.endswith(("beta", "threshold")) for x in own
+        }
+        tested = [each.label in labels and each.scale == "identity" for each in self.quantities]
+        table = self.summary().loc[tested, ["estimate", "se"]]
+        z = table["estimate"] / table["se"]
+        table.attrs = {}
+        return table.assign(z=z, p=2 * special.ndtr(-z.abs()))
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate estimates, standard errors and intervals of level `prob`."""

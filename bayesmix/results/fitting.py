@@ -128,7 +128,7 @@ def _read_checkpoint(
     asked |= {} if seed is None else {"seed": seed}
     conventions = stored.specification.get("conventions")
     if stored.kind == model.kind and conventions != model.specification()["conventions"]:
-        arguments = model.specification() | {"conventions": conventions}
+        arguments = model.as_saved(stored.specification)
         with collecting_warnings():
             model = cast(Any, type(model))(data=model.data, **arguments)
         warn(

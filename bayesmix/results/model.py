@@ -1,7 +1,7 @@
 """The methods that all four models have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Generic, Self, cast
 
@@ -66,6 +66,10 @@ class BaseModel(ABC, Generic[SomeFit]):
     def specification(self) -> dict[str, Any]:
         """The arguments that rebuild this model from its data."""
         return dict(self._specification)
+
+    def as_saved(self, saved: Mapping[str, Any]) -> dict[str, Any]:
+        """This model's specification, under the defaults of an earlier release's checkpoint."""
+        return self.specification() | {"conventions": saved.get("conventions")}
 
     def report_sections(self, draws: xr.Dataset) -> Sequence[Panel]:
         """The parts of the report that only this kind of model has."""

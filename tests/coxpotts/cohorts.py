@@ -1,7 +1,5 @@
 """Synthetic cohorts, and a short fit."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -35,5 +33,5 @@ def own_laws(fit):
     """Each row's law given its own cluster, as the sampler and PyMC see it."""
     study, draws = fit.model._study, fit.prediction_draws
     labels, rows = flat_draws(draws, "cluster")[..., None], patients(study, None)
-    rows = replace(rows, covariates=fit.model._engine.regressors(rows.covariates))
+    rows = fit.model._engine.extend(rows)
     return Laws(study, flat_draws(draws, "theta"), rows, lambda _: (1.0 + 0 * labels, labels))

@@ -18,11 +18,12 @@ MEANS = np.array([1.0, 10.0, 1.0])
 
 @pytest.fixture(scope="module")
 def data():
-    """Three groups along x, whose risks no one regression can order."""
+    """Three groups along x, in which z acts in opposite ways, as no one regression can."""
     rng = np.random.default_rng(0)
     group = np.repeat(np.arange(3), 80)
     time = rng.exponential(MEANS[group])
     x, z = CENTRES.x.to_numpy()[group] + 0.5 * rng.normal(size=240), rng.normal(size=240)
+    time *= np.exp(np.where(group == 1, 1.2, -1.2) * z)
     return pd.DataFrame({"x": x, "z": z, "time": np.minimum(time, 20), "status": time < 20})
 
 

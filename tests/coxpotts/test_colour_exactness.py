@@ -138,6 +138,16 @@ def test_compiled_sampler_is_exact(densities):
     assert assert_posterior(densities, draws.labels, draws.tau, draws.theta).max() < 0.015
 
 
+@pytest.mark.parametrize("densities", [False, True])
+@pytest.mark.parametrize("chances", [(0.0, 1.0, 0.0), (0.0, 0.0, 1.0)], ids=["component", "half"])
+def test_each_move_of_a_region_is_exact_alone(densities, chances):
+    chain = build(densities)._engine.target.chain(np.arange(6) % 2, np.random.default_rng(1))
+    chain.work.chances[:] = chances
+    chain.advance(300, 0.1)
+    draws = chain.advance(100_000)
+    assert assert_posterior(densities, draws.labels, draws.tau, draws.theta).max() < 0.025
+
+
 @pytest.mark.parametrize(("densities", "colours"), [(False, 2), (True, 2), (False, 1)])
 def test_pymc_density_and_summaries(densities, colours):
     model, rng = build(densities, colours), np.random.default_rng(2)

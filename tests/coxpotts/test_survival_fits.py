@@ -303,7 +303,7 @@ def test_a_model_file_runs_and_predicts(tmp_path):
     (file := tmp_path / "model.toml").write_text(head + settings + tail)
     run = CliRunner().invoke(app, ["run", str(file), "--out", str(tmp_path), "-q"])
     assert run.exit_code == 0, run.output
-    assert "no evidence of clusters" in run.stdout
+    assert "cannot tell whether there are clusters" in run.stdout
 
     options = ["--horizon", "2", "--time", "1", "--out", str(out := tmp_path / "out.csv")]
     assert CliRunner().invoke(app, ["predict", str(tmp_path), str(table), *options]).exit_code == 0

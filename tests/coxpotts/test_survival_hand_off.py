@@ -85,14 +85,19 @@ def test_fit_warns_of_a_changed_pymc_model():
 
 
 @pytest.mark.parametrize("step", [bmx.LaplaceProposal, bmx.SwendsenWang])
-def test_steps_start_from_the_initial_labels(step):
+def test_steps_start_from_the_initial_labels(step, monkeypatch):
+    # A region move would rightly exchange two clouds' colours, along with their parameters.
+    monkeypatch.setattr("bayesmix.coxpotts.colours.chain._CHANCES", (1.0, 0.0, 0.0))
     # So cold that no bond breaks, and with z's effects so opposed that no cloud changes colour.
     data = cohort(200, 2.5).eval("x = x + 50 * side")
-    model = bmx.CoxPotts(FORMULA, data, graph=["x"], **STATED | {"temperature": 0.001})
-    starts = [np.where(data.side > 0, *pair) for pair in ((2, 1), (1, 2), (0, 2))]
+    # There is no spare colour, whose parameters might wander to where a cloud could take it.
+    model = bmx.CoxPotts(
+        FORMULA, data, graph=["x"], **STATED | {"temperature": 0.001, "colours": 2}
+    )
+    starts = [np.where(data.side > 0, *pair) for pair in ((0, 1), (1, 0), (0, 1))]
     initvals = []
     for labels in starts:
-        deviation = np.zeros((3, 4))
+        deviation = np.zeros((2, 4))
         deviation[labels, 3] = 5 * data.side
         initvals.append({"cluster": labels, "deviation": deviation})
     with model.pymc as built:

@@ -1,7 +1,7 @@
 """One chain of either bond sampler."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -72,7 +72,7 @@ class BondChain:
         parent, (pull, weights) = np.zeros(n_rows, np.uint32), np.zeros((2, n_rows))
         search = Search(integers(), integers(), integers(), parent, pull, weights)
         self._work = Workspace(bonds(), bonds(), part, search, integers(), np.zeros(n_rows, bool))
-        self._handles: Any = Handle(problem), Handle(self._work)
+        self._handles = cast(tuple[Any, Any], (Handle(problem), Handle(self._work)))
         evidences = np.zeros(n_rows)
         bond_sampler.start(*self._handles, evidences)
         self.first_evidence = float(evidences.sum())

@@ -20,7 +20,7 @@ from bayesmix.coxpotts.kernels.bond_rows import joining_chances
 from bayesmix.coxpotts.kernels.hazards import Bounds
 from bayesmix.coxpotts.laws import LABELS, Membership
 from bayesmix.coxpotts.settings import Settings, critical_temperature
-from bayesmix.coxpotts.study import DEFAULT_NEIGHBOURS, Study
+from bayesmix.coxpotts.study import DEFAULT_NEIGHBOURS, Patients, Study
 from bayesmix.errors import ConvergenceWarning, InputError, warn
 from bayesmix.kernels.potts import make_graph
 from bayesmix.posterior.draws import flat_draws
@@ -43,9 +43,13 @@ _APPROXIMATE = (
 class BondEngine:
     """See `coxpotts.engine.Engine`. Open settings follow fixed rules, without pilot runs."""
 
+    evidence = None
+
     def __init__(self, study: Study, stated: Settings, priors: BondPriors) -> None:
-        if stated.densities:
-            raise InputError('densities=True needs partition="colours".')
+        asked = {"densities=True": stated.densities, "flexible=True": stated.flexible}
+        for what, wanted in (asked | {"strata()": study.cohort.strata}).items():
+            if wanted:
+                raise InputError(f'{what} needs partition="colours".')
         if stated.colours == 1:
             raise InputError(
                 'partition="bonds" needs at least 2 colours. For one regression, pass colours=1 '
@@ -171,8 +175,8 @@ class BondEngine:
 
         return chances
 
-    def regressors(self, covariates: Floats) -> Floats:
-        return covariates
+    def extend(self, rows: Patients) -> Patients:
+        return rows
 
     def pymc(self) -> NoReturn:
         raise InputError(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesmix.arrays import Floats, Integers, carve
+from bayesmix.coxpotts.colours.priors import PINNED
 from bayesmix.coxpotts.kernels import colours
 from bayesmix.coxpotts.kernels.colours import N_STATISTICS, Problem, Workspace
 from bayesmix.coxpotts.kernels.densities import Moments
@@ -13,6 +14,9 @@ from bayesmix.coxpotts.kernels.hazards import N_BUFFERS
 from bayesmix.coxpotts.kernels.hierarchy import Anchors, Sorted, State
 from bayesmix.kernels.handles import Handle
 from bayesmix.running.continuing import pack, unpack
+
+GAIN = 0.1
+_CHANCES = 1.0, 0.1, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,8 @@ class ColourDraws:
     centre: Floats
     theta: Floats
     labels: np.ndarray
+    member: Integers
+    """Which of the averaged settings each draw was made under."""
 
     @property
     def shares(self) -> Floats:
@@ -56,12 +62,15 @@ class ColourChain:
         prior, table = problem.prior, problem.episodes.table
         size, n_taus, n_rows = len(prior.scale), len(prior.tau_scale), len(labels)
         longest, n_axes = max(table.shape[1], n_rows), len(problem.densities.points)
+        reach = np.where(
+            prior.scale > PINNED, prior.scale, np.append(prior.tau_scale, 1)[prior.block]
+        )
         self.work = Workspace(
             labels=np.array(labels, np.uint32),
             state=_state(q, size, n_taus),
             proposed=_state(q, size, n_taus),
             anchors=Anchors(
-                np.zeros(size), 1 / prior.scale**2, np.zeros((q, size)), np.full(n_taus, 0.7)
+                np.zeros(size), 1 / reach**2, np.zeros((q, size)), np.full(n_taus, 0.7)
             ),
             by_colour=Sorted(
                 table=np.empty(table.shape),
@@ -78,9 +87,11 @@ class ColourChain:
             sums=np.zeros((n_rows, q)),
             places=np.zeros(longest, np.uint32),
             affine=np.zeros((max(n_axes, 1), n_axes + 1)),
+            previous=np.zeros(n_rows, np.uint32),
+            chances=np.array(_CHANCES),
         )
         self.work.state.log_tau[:] = np.log(prior.tau_scale)
-        self._handles: Any = Handle(problem), Handle(self.work)
+        self._handles: tuple[Any, Any] = Handle(problem), Handle(self.work)
         self.width = n_rows // 8 + q * size
         self.sweeps = 1
         """Iterations that make one draw."""
@@ -114,5 +125,10 @@ class ColourChain:
         )
         statistics, log_tau, centre, theta = np.hsplit(draws, ends[:-1])
         return ColourDraws(
-            statistics, np.exp(log_tau), centre, theta.reshape(n_draws, q, size), labels
+            statistics,
+            np.exp(log_tau),
+            centre,
+            theta.reshape(n_draws, q, size),
+            labels,
+            np.zeros(n_draws, int),
         )

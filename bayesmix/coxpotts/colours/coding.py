@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 
 from bayesmix.coxpotts import summaries
+from bayesmix.coxpotts.colours.priors import PINNED
 from bayesmix.coxpotts.colours.target import ColourTarget
+from bayesmix.coxpotts.kernels.hierarchy import Hierarchy
 from bayesmix.coxpotts.laws import LABELS, THETA
 from bayesmix.results.hand_off import not_stored
 from bayesmix.running.options import SamplingOptions
@@ -18,6 +20,11 @@ STORED_CENTRE = "theta_centre"
 _DRAWS = "chain", "draw"
 
 
+def free_centre(prior: Hierarchy) -> np.ndarray:
+    """Mark the centre's normal elements, but for those held at zero."""
+    return np.asarray(~prior.fused & (prior.scale > PINNED))
+
+
 def coordinates(target: ColourTarget) -> dict[str, np.ndarray]:
     """The positions along the free variables' dimensions."""
     prior = target.problem.prior
@@ -25,7 +32,7 @@ def coordinates(target: ColourTarget) -> dict[str, np.ndarray]:
         "patient": np.arange(len(target.study.order)),
         "colour": np.arange(target.q),
         "parameter": np.arange(len(prior.scale)),
-        f"{CENTRE}_parameter": np.flatnonzero(~prior.fused),
+        f"{CENTRE}_parameter": np.flatnonzero(free_centre(prior)),
         f"{STEPS}_parameter": np.flatnonzero(prior.fused),
         f"{DEVIATION}_parameter": np.flatnonzero(prior.block >= 0),
     }
@@ -39,13 +46,13 @@ def free_variables(target: ColourTarget, draws: xr.Dataset) -> xr.Dataset:
         for name in (CENTRE, STEPS)
         if (dim := f"{name}_parameter") in coords
     }
-    if target.q > 1 and THETA not in draws:
-        free |= {name: not_stored(draws) for name in (DEVIATION, LABELS)}
-    elif target.q > 1:
+    if target.taus and THETA not in draws:
+        free |= {name: not_stored(draws) for name in (DEVIATION, LABELS)[: min(target.q, 2)]}
+    elif target.taus:
         own = coords[dim := f"{DEVIATION}_parameter"]
         spread = draws[TAU].to_numpy()[..., None, target.problem.prior.block[own]]
         gaps = draws[THETA].to_numpy() - centre[..., None, :]
-        free[DEVIATION] = (*_DRAWS, "colour", dim), gaps[..., own] / spread
+        free[DEVIATION] = (*_DRAWS, "colour", dim), gaps[..., own] / np.maximum(spread, 1e-300)
     # PyMC draws a variable from its prior unless the posterior has the model's coordinates.
     return xr.Dataset(free, coords)
 
@@ -54,7 +61,7 @@ def stored_draws(
     target: ColourTarget, parameters: Mapping[str, Sequence[str]], posterior: xr.Dataset
 ) -> xr.Dataset:
     coords, theta = coordinates(target), posterior[THETA].to_numpy()
-    centre = np.empty(theta[:, :, 0].shape)
+    centre = np.zeros(theta[:, :, 0].shape)
     for name in (CENTRE, STEPS):
         if (dim := f"{name}_parameter") in coords:
             centre[..., coords[dim]] = posterior[name]

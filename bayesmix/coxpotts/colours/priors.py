@@ -1,12 +1,13 @@
 """The priors of the colours' parameters, on standardised covariates and time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from bayesmix.coxpotts.cohort import Cohort
 from bayesmix.coxpotts.kernels.densities import Densities
 from bayesmix.coxpotts.kernels.hierarchy import Hierarchy
+from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.study import Study
 from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError
@@ -22,7 +23,16 @@ _DEFAULTS = {
     "tau[step]": Prior("HalfNormal", (0.3,)),
     "tau[beta]": Prior("HalfNormal", (0.5,)),
 }
-_CURVE_SD = 0.3
+# Of the effects that all colours share: a fixed SD, and the scale of a prior on it if it is learnt.
+_SHARED = {
+    "curve": (0.3, 0.6),
+    "bend": (0.3, 0.6),
+    "drift": (0.08, 0.15),
+    "stratum": (2.0, None),
+    "change": (0.7, None),
+}
+PINNED = 1e-8
+"""The scale of a centre that is held at zero."""
 _MEANINGS = {
     "level": "log rate over the crude one, at mean covariates and time",
     "shape": "log shape",
@@ -69,20 +79,31 @@ class ColourPriors:
             for j in positions:
                 self._own[cohort.n_baseline + j] = prior.arguments[-1] * cohort.spread[j]
 
-    def hierarchy(self, colours: int, n_shared: int = 0) -> Hierarchy:
-        """The coefficients of curves come last. They, and a lone colour, have no spread."""
+    def tau_labels(self, settings: Settings, shared: Sequence[str]) -> list[str]:
+        """A flexible regression learns the size of each kind of shared effect instead."""
+        if settings.colours != 1:
+            return self.taus
+        learnt = [kind for kind in dict.fromkeys(shared) if _SHARED[kind][1] and settings.flexible]
+        return [f"tau[{kind}]" for kind in learnt]
+
+    def hierarchy(self, settings: Settings, shared: Sequence[str]) -> Hierarchy:
+        """`shared` has the kind of each effect that all colours share. Those come last."""
         scale = [
             self._own.get(k, self._priors[block].arguments[-1])
             for k, block in enumerate(self._blocks)
         ]
-        taus = [self._priors[tau].arguments[0] for tau in self.taus if colours > 1]
-        blocks = [*self._blocks, *["curve"] * n_shared]
-        own = [self._kinds.index(b) if taus and b != "curve" else -1 for b in blocks]
+        taus, blocks = self.tau_labels(settings, shared), [*self._blocks, *shared]
+        scale += [PINNED if f"tau[{kind}]" in taus else _SHARED[kind][0] for kind in shared]
+        own = [taus.index(f"tau[{b}]") if f"tau[{b}]" in taus else -1 for b in blocks]
+        widths = [
+            self._priors[tau].arguments[0] if tau in self._priors else _SHARED[tau[4:-1]][1]
+            for tau in taus
+        ]
         return Hierarchy(
-            scale=np.array([*scale, *[_CURVE_SD] * n_shared], float),
+            scale=np.array(scale, float),
             fused=np.array(blocks) == "step",
             block=np.array(own, np.int64),
-            tau_scale=np.array(taus, float),
+            tau_scale=np.array(widths, float),
         )
 
     def describe(self, colours: int | None) -> dict[str, str]:

@@ -8,12 +8,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesmix.coxpotts.cohort import Cohort
-from bayesmix.coxpotts.colours.coding import CENTRE, DEVIATION, STEPS, TAU, coordinates
+from bayesmix.coxpotts.colours.coding import CENTRE, DEVIATION, STEPS, TAU, coordinates, free_centre
 from bayesmix.coxpotts.colours.pymc_response import FollowUp
 from bayesmix.coxpotts.colours.transition import ChainSource, ColourTransition
 from bayesmix.coxpotts.kernels.densities import Densities
 from bayesmix.coxpotts.kernels.hierarchy import Hierarchy
 from bayesmix.coxpotts.laws import LABELS, THETA
+from bayesmix.coxpotts.study import patients
 from bayesmix.posterior.prediction import RESPONSE
 from bayesmix.steps.potts import Potts
 from bayesmix.steps.protocol import Structure
@@ -32,7 +33,7 @@ def build_pymc_model(engine: ChainSource) -> pm.Model:
         if name in engine.parameters:
             coords[dim] = np.array(engine.parameters[name], object)
     with pm.Model(coords=coords, model=None) as model:
-        theta = pm.Deterministic(THETA, _theta(problem.prior, q), dims=("colour", "parameter"))
+        theta = pm.Deterministic(THETA, _theta(problem.prior), dims=("colour", "parameter"))
         labels = pt.zeros(n_rows, "int64")
         if q > 1:
             labels = Potts(LABELS, graph=target.couplings, colours=q, dims="patient")
@@ -40,15 +41,18 @@ def build_pymc_model(engine: ChainSource) -> pm.Model:
         if q > 1 and len(problem.densities.points):
             pm.Potential("covariates", _covariate_evidence(problem.densities, member))
         baseline = _baseline(cohort, theta)
-        covariates, offset = cohort.standardise(cohort.design.rows)
-        predictor = offset
+        rows = target.extend(patients(target.study, None))
+        last, predictor = cohort.n_baseline + rows.covariates.shape[1], rows.offset[:, None]
         if cohort.labels:
-            beta = theta[:, cohort.n_baseline :][labels]
-            predictor = offset + (beta * target.regressors(covariates)).sum(axis=1)
-        laws, law = (
-            (baseline[0][labels] + predictor[:, None], baseline[1][labels]),
-            FollowUp(cohort),
-        )
+            beta = theta[:, cohort.n_baseline : last][labels]
+            predictor = predictor + (beta * rows.covariates).sum(axis=1, keepdims=True)
+        starts = np.union1d([0.0, *cohort.cuts], rows.timed.pieces if rows.timed else [])
+        if timed := rows.timed:
+            profiles = timed.profiles[np.searchsorted(timed.pieces, starts, "right")]
+            predictor = predictor + (theta[0, last:] * timed.columns) @ profiles.T
+        interval = np.searchsorted(cohort.cuts, starts, "right")
+        log_rate, log_shape = (each[:, interval][labels] for each in baseline)
+        laws, law = (log_rate + predictor, log_shape), FollowUp(cohort, starts)
         pm.CustomDist(
             RESPONSE,
             *laws,
@@ -68,20 +72,22 @@ def build_pymc_model(engine: ChainSource) -> pm.Model:
     return model
 
 
-def _theta(prior: Hierarchy, q: int) -> Any:
+def _theta(prior: Hierarchy) -> Any:
     """Each colour's standardised parameters."""
     centre = pt.zeros(len(prior.scale))
-    for name, law, chosen in ((CENTRE, pm.Normal, ~prior.fused), (STEPS, pm.Laplace, prior.fused)):
+    for name, law, chosen in (
+        (CENTRE, pm.Normal, free_centre(prior)),
+        (STEPS, pm.Laplace, prior.fused),
+    ):
         if chosen.any():
             places, dim = np.flatnonzero(chosen), f"{name}_parameter"
             centre = pt.set_subtensor(centre[places], law(name, 0.0, prior.scale[places], dims=dim))
-    if q == 1:
+    if not len(prior.tau_scale):
         return centre[None]
     tau = pm.HalfNormal(TAU, prior.tau_scale, dims="block")
-    # The coefficients of curves come last, and are the same in every colour.
     own = prior.block[prior.block >= 0]
     deviation = pm.Normal(DEVIATION, dims=("colour", f"{DEVIATION}_parameter"))
-    return centre + (tau[own] * deviation) @ np.eye(len(own), len(prior.scale))
+    return centre + (tau[own] * deviation) @ np.eye(len(prior.scale))[prior.block >= 0]
 
 
 def _baseline(cohort: Cohort, theta: Any) -> tuple[Any, Any]:

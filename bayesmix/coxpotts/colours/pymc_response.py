@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayesmix.arrays import Floats
 from bayesmix.coxpotts.cohort import Cohort
 from bayesmix.coxpotts.kernels.hazards import LOG_ZERO
 
@@ -13,10 +14,10 @@ from bayesmix.coxpotts.kernels.hazards import LOG_ZERO
 class FollowUp:
     """Methods take log rates and log shapes as (row, interval), for the standard unit of time."""
 
-    def __init__(self, cohort: Cohort) -> None:
+    def __init__(self, cohort: Cohort, starts: Floats) -> None:
         self._unit, self._event, self._shares = cohort.unit, cohort.event, cohort.exits.shares
         self._from_recorded = cohort.exits.times - cohort.time[:, None]
-        self._starts, self._ends = np.r_[0.0, cohort.cuts], np.r_[cohort.cuts, np.inf]
+        self._starts, self._ends = starts, np.r_[starts[1:], np.inf]
         self._entry, self._entropy = cohort.exits.entry, cohort.exits.entropy
         self._first = np.clip(self._entry[:, None], self._starts, self._ends)
 

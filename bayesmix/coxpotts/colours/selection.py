@@ -1,176 +1,159 @@
-"""Choose the open settings by short pilot runs, scored by leave-one-out prediction."""
+"""Weigh the open settings by stacking their out-of-fold predictions (Yao and others, 2018)."""
 
 import itertools
-import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, astuple, dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
-from sklearn.exceptions import ConvergenceWarning
-from threadpoolctl import threadpool_limits
 
-from bayesmix.arrays import Floats, Integers
+from bayesmix.arguments import positive_number
+from bayesmix.arrays import Floats
+from bayesmix.checks.importance import total_with_error
 from bayesmix.coxpotts.colours import starts
-from bayesmix.coxpotts.colours.chain import ColourDraws
+from bayesmix.coxpotts.colours.pilots import Candidate, Pilots, View
 from bayesmix.coxpotts.colours.priors import ColourPriors
-from bayesmix.coxpotts.colours.smooth import curved_labels
-from bayesmix.coxpotts.colours.target import ColourTarget
-from bayesmix.coxpotts.evidence import NO_CLUSTERS
-from bayesmix.coxpotts.laws import Laws
+from bayesmix.coxpotts.colours.smooth import measured_labels
+from bayesmix.coxpotts.evidence import ClusterEvidence
 from bayesmix.coxpotts.settings import Settings, critical_temperature
-from bayesmix.coxpotts.study import DEFAULT_NEIGHBOURS, Study, patients
+from bayesmix.coxpotts.study import DEFAULT_NEIGHBOURS, Study
 from bayesmix.errors import InputError
-from bayesmix.posterior.draws import blocks
 from bayesmix.running.options import SamplingOptions
-from bayesmix.running.threads import running
 
-GAIN = 0.1
-_WARM_UP, _DRAWS, _THINNING = 100, 100, 2
-_MOST_SCORED_ROWS = 5000
 _PLAIN_COLOURS = 6
-# The critical temperature over the one tried, and the neighbours.
-_PLAIN_GRAPHS = ((1.3, 10), (2.0, 10), (1.3, 30))
-# The best of several noisy scores is too high by about this, even without clusters.
-_LEAST_GAIN = 3.0
+# The critical temperature over the one tried, and the neighbours. Colder or sparser graphs
+# predict no better, and their chains seldom change the number of clusters.
+_PLAIN_GRAPHS = ((1.0, 30), (1.3, 30))
+# Colours that ignore the covariates. They imitate a baseline, but nobody could be assigned to one.
+_FRAILTY = Candidate(Settings(4, 1000.0, DEFAULT_NEIGHBOURS, 1.0, {}, False, []))
+_PARTS = 10
+_LEAST_WEIGHT = 0.1
+_MOST_MEMBERS = 3
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Choice:
-    """Definite settings, and labels from which chains can start."""
+    """Definite settings, heaviest first, and the share of the draws that each gives."""
 
-    settings: Settings
-    labels: Integers
-    scores: Floats = field(default_factory=lambda: np.zeros(0))
-    """After a pilot run, the log score of some rows, each given the others."""
-    notes: Sequence[str] = ()
+    members: Sequence[Settings]
+    weights: Sequence[float]
+    evidence: ClusterEvidence | None = None
 
-    @property
-    def total(self) -> float:
-        return float(np.nan_to_num(self.scores.sum(), nan=-np.inf))
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "members": [asdict(member) for member in self.members],
+            "weights": list(self.weights),
+            "evidence": self.evidence and list(astuple(self.evidence)),
+        }
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> "Choice":
+        try:
+            members = [Settings(**member) for member in saved["members"]]
+            weights = [positive_number("A weight", weight) for weight in saved["weights"]]
+            if 0 < len(members) == len(weights) and all(member.definite for member in members):
+                return cls(
+                    members, weights, saved["evidence"] and ClusterEvidence(*saved["evidence"])
+                )
+        except (KeyError, TypeError):
+            pass
+        raise InputError("chosen must be what a model's `specification()` gave for it.")
 
 
-class _Pilots:
-    """Every candidate gets the same random numbers, whichever others are tried."""
+def stacking_weights(scores: Floats) -> Floats:
+    """The mixture of the columns' predictions that has the best log score, by EM."""
+    densities = np.exp(scores - scores.max(axis=1, keepdims=True))
+    weights = np.full(scores.shape[1], 1 / scores.shape[1])
+    for _ in range(200 * bool(len(scores))):
+        weights *= (densities / (densities @ weights)[:, None]).mean(axis=0)
+    return weights
 
-    def __init__(
-        self, study: Study, priors: ColourPriors, seed: int, options: SamplingOptions
-    ) -> None:
-        self._study, self._priors, self._seed, self._options = study, priors, seed, options
 
-    def _laws(self, target: ColourTarget, labels: np.ndarray, theta: Floats) -> Laws:
-        rows = patients(self._study, None)
-        rows = replace(rows, covariates=target.regressors(rows.covariates))
-        return Laws(self._study, theta, rows, target.membership(labels, None))
+def _stacked(scores: Floats) -> Floats:
+    """Each row's log score under a mixture whose weights come from the other rows."""
+    part, mixed = np.arange(len(scores)) % _PARTS, np.empty(len(scores))
+    for number in range(_PARTS):
+        weights = np.maximum(stacking_weights(scores[part != number]), 1e-300)
+        mixed[part == number] = np.logaddexp.reduce(
+            scores[part == number] + np.log(weights), axis=1
+        )
+    return mixed
 
-    def expected_events(self) -> Floats:
-        """Each row's, under one regression."""
-        target = ColourTarget(self._study, self._priors, Settings(colours=1))
-        labels = np.zeros(len(self._study.order), int)
-        draws = target.chain(labels, np.random.default_rng(self._seed)).advance(30, GAIN)
-        laws = self._laws(target, draws.labels[:1], draws.theta.mean(axis=0, keepdims=True))
-        return np.asarray(np.clip(-laws.follow_up(np.arange(len(labels)))[0][0], 0, 10))
 
-    def run(self, candidates: Sequence[Choice]) -> list[Choice]:
-        """Score the candidates, and put the best first."""
-        targets = [ColourTarget(self._study, self._priors, each.settings) for each in candidates]
-        chains = [
-            target.chain(choice.labels, np.random.default_rng(self._seed))
-            for target, choice in zip(targets, candidates, strict=True)
-        ]
-        kept: list[list[ColourDraws]] = [[] for _ in chains]
-        options = replace(self._options, chains=len(chains), draws=_DRAWS)
-        with running(options, _WARM_UP, "Pilot runs") as runner:
-            runner.run(chains, _WARM_UP, GAIN, lambda *_: None)
-            runner.run(chains, _DRAWS, 0.0, lambda number, _, draws: kept[number].append(draws))
-            scored = [
-                Choice(target.settings, chain.work.labels, self._scores(target, batches))
-                for target, chain, batches in zip(targets, chains, kept, strict=True)
-            ]
-        return sorted(scored, key=lambda choice: -choice.total)
-
-    def _scores(self, target: ColourTarget, batches: list[ColourDraws]) -> Floats:
-        """By importance sampling, up to a constant."""
-        labels = np.concatenate([batch.labels for batch in batches])[::_THINNING].copy()
-        theta = np.concatenate([batch.theta for batch in batches])[::_THINNING]
-        laws, rows = self._laws(target, labels, theta), self._study.order[:_MOST_SCORED_ROWS]
-        pieces = blocks(len(rows), len(theta) * target.q)
-        return -np.concatenate([logsumexp(-laws.follow_up(rows[at])[1], axis=0) for at in pieces])
+def _evidence(study: Study, scores: Floats, frail: Floats) -> ClusterEvidence:
+    """The regression is the first column. It and the frailty have no subgroups."""
+    gains = _stacked(np.hstack([frail, scores])) - _stacked(np.hstack([frail, scores[:, :1]]))
+    return ClusterEvidence(*total_with_error(gains), len(scores), 0, int(study.cohort.event.sum()))
 
 
 def choose_settings(
     study: Study, priors: ColourPriors, stated: Settings, seed: int, options: SamplingOptions
 ) -> Choice:
-    """Try candidates that agree with the stated settings, first without curves and then with.
+    """If nothing about the partition is stated, average. Otherwise take the best that agrees."""
+    curved = measured_labels(study.cohort)
+    regression = Candidate(Settings(colours=1, smooth=curved, flexible=True))
+    pilots = Pilots(study, priors, seed, options)
+    candidates = [regression, *_candidates(study, stated, seed)]
+    frail, scores = np.hsplit(pilots.scores([_FRAILTY, *candidates]), [1])
+    if stated.smooth is None and curved:
+        best = candidates[1 + int(scores[:, 1:].sum(axis=0).argmax())]
+        candidates.append(replace(best, screened_curves=True))
+        scores = np.hstack([scores, pilots.scores(candidates[-1:])])
+    evidence, whole = _evidence(study, scores, frail), View(study, priors, study.order >= 0, seed)
+    if not stated.open_partition:
+        best = candidates[1 + int(scores[:, 1:].sum(axis=0).argmax())]
+        return Choice([whole.settle(best)], [1.0], evidence)
 
-    If nothing about the partition is stated, one colour is a candidate too.
-    """
-    together = np.zeros(len(study.order), int)
-    if stated.colours == 1:
-        return Choice(stated, together)
-    pilots = _Pilots(study, priors, seed, options)
-    expected = pilots.expected_events()
-    with threadpool_limits(1), warnings.catch_warnings():
-        # These only give starting points, and duplicate rows may leave fewer than asked.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        candidates = list(_candidates(study, stated, expected, seed))
-    if replace(stated, smooth=None) == Settings():
-        candidates.append(Choice(Settings(colours=1, smooth=stated.smooth or []), together))
-    ranked = pilots.run(candidates)
-    if stated.smooth is None and (curved := curved_labels(study.cohort, expected)):
-        again = [each for each in ranked if each in ranked[:2] or each.settings.colours == 1]
-        ranked += pilots.run(
-            [replace(c, settings=replace(c.settings, smooth=curved)) for c in again]
-        )
-        ranked.sort(key=lambda choice: -choice.total)
-    best = _prefer_one_colour(ranked)
-    study.forget_graphs_but(None if best.settings.colours == 1 else best.settings)
-    return best
-
-
-def _prefer_one_colour(ranked: Sequence[Choice]) -> Choice:
-    """Unless clusters gain more than chance would give them, and than one standard error."""
-    clustered = next(each for each in ranked if each.settings.colours != 1)
-    plain = next((each for each in ranked if each.settings.colours == 1), None)
-    if plain is None:
-        return clustered
-    gains = clustered.scores - plain.scores
-    gain, error = gains.sum(), gains.std() * np.sqrt(len(gains))
-    if gain > max(_LEAST_GAIN, error):
-        return clustered
-    note = (
-        f"{NO_CLUSTERS}: in pilot runs, the best of them changed the leave-one-out log score by "
-        f"{gain:+.1f} (standard error {error:.1f}). One regression was fitted. To fit clusters "
-        "regardless, state colours=."
-    )
-    return replace(plain, notes=[note])
+    smooth = curved * (stated.flexible is not False) if stated.smooth is None else stated.smooth
+    candidates[0] = Candidate(Settings(1, smooth=smooth, flexible=stated.flexible is not False))
+    weights = _weigh(scores, evidence.strength)
+    members: list[Settings] = []
+    totals = np.zeros(len(weights))
+    for at in np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]:
+        if (settings := whole.settle(candidates[at])) not in members:
+            members.append(settings)
+        totals[members.index(settings)] += weights[at]
+    return Choice(members, totals[: len(members)].round(3).tolist(), evidence)
 
 
-def _candidates(study: Study, stated: Settings, expected: Floats, seed: int) -> Iterator[Choice]:
+def _weigh(scores: Floats, strength: float) -> Floats:
+    """Stack the few that matter, and give the regression what the evidence leaves in doubt."""
+    kept = np.arange(scores.shape[1])
+    while True:
+        weights = stacking_weights(scores[:, kept])
+        if weights.min() >= _LEAST_WEIGHT and len(kept) <= _MOST_MEMBERS:
+            break
+        kept = np.delete(kept, weights.argmin())
+    weights = np.bincount(kept, weights, scores.shape[1]) * strength
+    weights[1:][weights[1:] < _LEAST_WEIGHT] = 0.0
+    weights[0] = 1 - weights[1:].sum()
+    weights[0] *= weights[0] > 1e-6
+    return weights
+
+
+def _candidates(study: Study, stated: Settings, seed: int) -> Iterator[Candidate]:
     if stated.densities and not study.space.continuous.any():
         raise InputError("densities=True needs from 1 to 20 continuous covariates in the graph.")
 
-    def completed(colours: int, coldness: float, neighbours: int, learnt: bool) -> Settings:
+    def completed(colours: int, coldness: float, neighbours: int, densities: bool) -> Settings:
         colours = stated.colours or colours
         return Settings(
             colours,
             stated.temperature or float(f"{critical_temperature(colours) / coldness:.3g}"),
             stated.neighbours or neighbours,
             stated.bandwidth or 1.0,
-            stated.metric if stated.metric is not None else metric if learnt else {},
-            densities=False,
-            smooth=stated.smooth or [],
+            stated.metric or {},
+            densities,
+            stated.smooth or [],
+            bool(stated.flexible),
         )
 
-    metric, seen = starts.learn_metric(study, expected), []
+    learning = stated.metric is None
     if stated.densities is not False and study.space.continuous.any():
-        for labels in starts.mixture_starts(study, stated.colours, seed):
+        for size in starts.mixture_sizes(study, stated.colours, seed, bool(stated.densities)):
             # Densities do most of the work, so the graph need not be as cold. One colour is spare.
-            for coldness, learnt in ((0.3, False), (1.0, True)):
-                settings = completed(int(labels.max()) + 2, coldness, DEFAULT_NEIGHBOURS, learnt)
-                yield Choice(replace(settings, densities=True), labels)
+            for coldness, learnt in ((0.3, False), (1.0, learning)):
+                yield Candidate(completed(size + 1, coldness, DEFAULT_NEIGHBOURS, True), learnt)
     if not stated.densities:
-        for learnt, graph in itertools.product((False, True), _PLAIN_GRAPHS):
-            if (settings := completed(_PLAIN_COLOURS, *graph, learnt)) not in seen:
-                seen.append(settings)
-                yield Choice(settings, starts.tiles(study, settings, seed))
+        for learnt, graph in itertools.product((False, learning), _PLAIN_GRAPHS):
+            yield Candidate(completed(_PLAIN_COLOURS, *graph, False), learnt)

@@ -1,10 +1,15 @@
-"""Starting labels and a metric for the pilot runs."""
+"""Starting labels, and candidates for the number of colours and the metric."""
 
 import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from sklearn.cluster import KMeans
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
+from threadpoolctl import threadpool_limits
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.coxpotts.settings import Settings
@@ -13,39 +18,64 @@ from bayesmix.coxpotts.study import Study
 _MOST_ROWS = 5000
 _MOST_COMPONENTS = 14
 _LEAST_WEIGHT = 0.05
+_DISTINCT = 0.91
+_RIDGE = 0.003
 
 
-def tiles(study: Study, settings: Settings, seed: int) -> Integers:
-    points = study.space.points * study.stretch(settings.metric)
-    sample = points[study.order[:_MOST_ROWS]]
-    tiling = KMeans(min(settings.colours or 1, len(sample)), n_init=1, random_state=seed)
-    return np.asarray(tiling.fit(sample).predict(points))
+def starting_labels(study: Study, settings: Settings, rng: np.random.Generator) -> Integers:
+    """A labelling from the covariates alone. Each call gives another."""
+    colours, seed = settings.colours or 1, int(rng.integers(2**31))
+    if colours == 1:
+        return np.zeros(len(study.order), int)
+    if settings.densities:
+        points = study.space.points[:, study.space.continuous]
+        # One colour is spare.
+        count = max(min(colours - 1, len(points) // 25), 1)
+        method = GaussianMixture(count, reg_covar=_RIDGE, n_init=3, random_state=seed)
+    else:
+        points = study.space.points * study.stretch(settings.metric)
+        method = KMeans(
+            min(colours, len(points)), init="random", n_init=1, max_iter=3, random_state=seed
+        )
+    with _quietly():
+        labels = method.fit(points[study.order[:_MOST_ROWS]]).predict(points)
+    return np.asarray(labels)
 
 
-def mixture_starts(study: Study, colours: int | None, seed: int) -> list[Integers]:
-    """Labels from the normal mixtures of the covariates that BIC, and a milder rule, prefer."""
-    points = study.space.points[:, study.space.continuous]
-    sample = points[study.order[:_MOST_ROWS]]
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """These only give starting points, and duplicate rows may leave fewer than asked."""
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        yield
+
+
+def mixture_sizes(study: Study, colours: int | None, seed: int, needed: bool) -> list[int]:
+    """The components of the covariates' normal mixtures that BIC, and a milder rule, prefer.
+
+    Unless one is `needed`, a mixture must have distinct components. Those that merely tile one
+    cloud of points can do so in many ways, between which no chain moves.
+    """
+    sample = study.space.points[study.order[:_MOST_ROWS]][:, study.space.continuous]
     most = max(min(colours or _MOST_COMPONENTS, len(sample) // 25), 1)
-    fits = [
-        GaussianMixture(count, reg_covar=0.003, random_state=seed).fit(sample)
-        for count in range(min(2, most), most + 1)
-    ]
+    counts = range(min(2, most), most + 1)
+    with _quietly():
+        fits = [GaussianMixture(n, reg_covar=_RIDGE, random_state=seed).fit(sample) for n in counts]
     strict = np.array([fit.bic(sample) for fit in fits])
     mild = (strict + 2 * np.array([fit.aic(sample) for fit in fits])) / 3
-    return [fits[best].predict(points) for best in sorted({strict.argmin(), mild.argmin()})]
+    best = sorted({strict.argmin(), mild.argmin()})
+    certainty = {at: fits[at].predict_proba(sample).max(axis=1).mean() for at in best}
+    return [counts[at] for at in best if needed or certainty[at] >= _DISTINCT]
 
 
-def learn_metric(study: Study, expected: Floats) -> dict[str, float]:
+def learn_metric(study: Study, residuals: Floats) -> dict[str, float]:
     """Weigh each term by how far one regression's scores drift along it.
 
     The statistic is the largest score test for a change point (Andrews, 1993).
     """
     cohort, space = study.cohort, study.space
     covariates = cohort.standardise(cohort.design.rows)[0]
-    scores = (cohort.event - expected)[:, None] * np.pad(
-        covariates, ((0, 0), (1, 0)), constant_values=1
-    )
+    scores = residuals[:, None] * np.pad(covariates, ((0, 0), (1, 0)), constant_values=1)
     white, singular, _ = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)
     white = white[:, singular > 1e-8 * singular[0]]
     drift = np.zeros(len(space.terms))

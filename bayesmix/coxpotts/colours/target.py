@@ -1,5 +1,7 @@
 """The colour model under definite settings, laid out for the kernels."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -7,11 +9,13 @@ from bayesmix.arrays import Floats, Integers
 from bayesmix.coxpotts.colours.chain import ColourChain, empty_moments
 from bayesmix.coxpotts.colours.priors import ColourPriors, density_prior
 from bayesmix.coxpotts.colours.smooth import Curves
+from bayesmix.coxpotts.colours.timed import TimedEffects
 from bayesmix.coxpotts.kernels.colours import Problem
+from bayesmix.coxpotts.kernels.hazards import Episodes
 from bayesmix.coxpotts.kernels.membership import colour_chances, gather_all_moments
 from bayesmix.coxpotts.laws import Membership
 from bayesmix.coxpotts.settings import Settings
-from bayesmix.coxpotts.study import Study
+from bayesmix.coxpotts.study import Patients, Study, patients
 from bayesmix.kernels.potts import make_graph
 
 
@@ -25,26 +29,45 @@ class ColourTarget:
         self.couplings = sparse.csr_array((n_rows, n_rows))
         if self.q > 1:
             self.couplings = study.neighbourhood(settings).weights / (settings.temperature or 1.0)
-        self.curves = Curves(study.cohort, settings.smooth or ())
-        episodes, extra = study.cohort.episodes, self.curves.fitted
+        self._curves = Curves(study.cohort, settings.smooth or (), bool(settings.flexible))
+        self._timed = TimedEffects(study.cohort, bool(settings.flexible))
+        shared = [*self._curves.keys, *self._timed.keys]
+        self.keys = [*map(str, range(study.cohort.n_parameters)), *shared]
+        """A name for each of a colour's parameters, which holds under any settings."""
+        kinds = [key.split()[0] for key in shared]
+        self.taus = priors.tau_labels(settings, kinds)
         self.problem = Problem(
-            episodes._replace(table=np.array([*episodes.table, *extra[episodes.row].T])),
+            self._episodes(),
             make_graph(self.couplings),
             density_prior(study, bool(settings.densities)),
-            priors.hierarchy(self.q, extra.shape[1]),
+            priors.hierarchy(settings, kinds),
+            np.ascontiguousarray(study.space.points * study.stretch(settings.metric)),
         )
 
-    def regressors(self, covariates: Floats) -> Floats:
-        return np.hstack([covariates, self.curves.columns(covariates)])
+    def _episodes(self) -> Episodes:
+        cohort, timed = self.study.cohort, self._timed.of(patients(self.study, None))
+        episodes, piece = cohort.cut_episodes(timed.pieces if timed else np.empty(0))
+        columns = [episodes.table, self._curves.fitted[episodes.row].T]
+        columns += [(timed.columns[episodes.row] * timed.profiles[piece]).T] if timed else []
+        return episodes._replace(table=np.ascontiguousarray(np.vstack(columns)))
 
-    def chain(self, labels: Integers, rng: np.random.Generator) -> ColourChain:
-        return ColourChain(self.problem, self.q, labels, rng)
+    def extend(self, rows: Patients) -> Patients:
+        """Add the columns of the shared effects."""
+        covariates = np.hstack([rows.covariates, self._curves.columns(rows.covariates)])
+        return replace(rows, covariates=covariates, timed=self._timed.of(rows))
 
-    def prior_chain(self, labels: Integers, rng: np.random.Generator) -> ColourChain:
-        """A chain that sees no follow-up."""
-        table, row, bounds = episodes = self.problem.episodes
-        unseen = episodes._replace(table=table[:, :0].copy(), row=row[:0], bounds=0 * bounds)
-        return ColourChain(self.problem._replace(episodes=unseen), self.q, labels, rng)
+    def chain(
+        self, labels: Integers, rng: np.random.Generator, seen: np.ndarray | None = None
+    ) -> ColourChain:
+        """A chain that sees the follow-up of all rows, or of those marked."""
+        problem = self.problem
+        if seen is not None:
+            table, row, bounds = problem.episodes
+            kept = seen[row]
+            bounds = np.concatenate([[0], np.cumsum(kept)])[bounds]
+            episodes = Episodes(np.ascontiguousarray(table[:, kept]), row[kept], bounds)
+            problem = problem._replace(episodes=episodes)
+        return ColourChain(problem, self.q, labels, rng)
 
     def membership(self, labels: np.ndarray, points: Floats | None) -> Membership:
         """See `Engine.membership`. `labels` is (draw, row)."""

@@ -5,9 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bayesmix.coxpotts.colours.chain import ColourChain
-from bayesmix.coxpotts.colours.coding import CENTRE, DEVIATION, STEPS, TAU
-from bayesmix.coxpotts.colours.selection import GAIN
+from bayesmix.coxpotts.colours.chain import GAIN, ColourChain
+from bayesmix.coxpotts.colours.coding import CENTRE, DEVIATION, STEPS, TAU, free_centre
 from bayesmix.coxpotts.colours.target import ColourTarget
 from bayesmix.coxpotts.kernels.colours import ACCEPTANCE
 from bayesmix.coxpotts.laws import LABELS
@@ -72,7 +71,7 @@ class ColourTransition:
         chain = self._chain
         state, fused = chain.work.state, chain.problem.prior.fused
         return {
-            CENTRE: state.values[-1, ~fused],
+            CENTRE: state.values[-1, free_centre(chain.problem.prior)],
             STEPS: state.values[-1, fused],
             TAU: state.log_tau.copy(),
             DEVIATION: state.values[:-1, chain.problem.prior.block >= 0],
@@ -82,14 +81,16 @@ class ColourTransition:
     def _move_to(self, values: Point) -> None:
         work, prior = self._chain.work, self._chain.problem.prior
         state, self._chain.restart = work.state, False
-        state.values[-1, ~prior.fused] = values[CENTRE]
+        state.values[-1, free_centre(prior)] = values[CENTRE]
         state.values[-1, prior.fused] = values.get(STEPS, 0.0)
         state.theta[:] = state.values[-1]
         if len(state.theta) > 1:
             labels, colours = values[LABELS], len(state.theta)
             if labels.min() < 0 or labels.max() >= colours:
                 raise InputError(f"{LABELS} must hold labels from 0 to {colours - 1}.")
-            work.labels[:], state.log_tau[:] = labels, values[TAU]
+            work.labels[:] = labels
+        if len(state.log_tau):
+            state.log_tau[:] = values[TAU]
             state.values[:-1, prior.block >= 0] = values[DEVIATION]
             spread = np.exp(state.log_tau[prior.block]) * (prior.block >= 0)
             state.theta[:] += spread * state.values[:-1]

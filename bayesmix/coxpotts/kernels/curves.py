@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmix.kernels.compiling import entry, inner
 from bayesmix.kernels.elementary import exp
-from bayesmix.kernels.vectors import Floats
+from bayesmix.kernels.vectors import Floats, add_scaled
 
 _NEGLIGIBLE = 1e-12
 
@@ -24,28 +24,45 @@ class Mixtures(NamedTuple):
     """These two are (draw, cluster, interval)."""
     starts: Floats
     """Of the intervals; the first is zero."""
+    bend: Floats
+    """As (draw, row, interval): a further factor on the hazard of every component."""
 
 
 @inner
-def _baseline(laws: Mixtures, draw: int, cluster: int, time: float) -> tuple[float, float]:
+def _within(laws: Mixtures, draw: int, cluster: int, j: int, time: float) -> tuple[float, float]:
+    """The baseline hazard accumulated in interval j, and the hazard if the time lies in it."""
+    if j > 0 and time <= laws.starts[j]:
+        return 0.0, 0.0
+    end = min(time, laws.starts[j + 1]) if j + 1 < len(laws.starts) else time
+    rate, shape = laws.rate[draw, cluster, j], laws.shape[draw, cluster, j]
+    spent = rate * (end**shape - (laws.starts[j] ** shape if j else 0.0))
+    return spent, rate * shape * end ** (shape - 1) if end == time else 0.0
+
+
+@inner
+def _baseline(
+    laws: Mixtures, draw: int, row: int, cluster: int, time: float
+) -> tuple[float, float]:
     """The cumulative hazard and the hazard."""
     spent = hazard = 0.0
     for j in range(len(laws.starts)):
-        if j > 0 and time <= laws.starts[j]:
-            break
-        end = min(time, laws.starts[j + 1]) if j + 1 < len(laws.starts) else time
-        rate, shape = laws.rate[draw, cluster, j], laws.shape[draw, cluster, j]
-        spent += rate * (end**shape - (laws.starts[j] ** shape if j else 0.0))
-        if end == time:
-            hazard = rate * shape * end ** (shape - 1)
+        own, pace = _within(laws, draw, cluster, j, time)
+        spent, hazard = (
+            spent + own * laws.bend[draw, row, j],
+            hazard + pace * laws.bend[draw, row, j],
+        )
     return spent, hazard
 
 
 @entry
 def survival_and_hazard(laws: Mixtures, times: Floats, survival: Floats, hazard: Floats) -> None:
     """Fill two arrays of shape (draw, row, time). An empty `hazard` is left alone."""
-    n_clusters = laws.rate.shape[1]
-    spent, pace = np.empty((n_clusters, len(times))), np.empty((n_clusters, len(times)))
+    _, n_clusters, n_intervals = laws.rate.shape
+    within = np.empty((2, n_clusters, n_intervals, len(times)))
+    spent, pace = (
+        np.empty((laws.weight.shape[2], len(times))),
+        np.empty((laws.weight.shape[2], len(times))),
+    )
     least = np.zeros(len(times))
     for draw in range(len(laws.weight)):
         known = np.zeros(n_clusters, np.bool_)
@@ -56,21 +73,23 @@ def survival_and_hazard(laws: Mixtures, times: Floats, survival: Floats, hazard:
                 c, risk = laws.cluster[draw, row, m], laws.risk[draw, row, m]
                 if weights[m] < _NEGLIGIBLE:
                     continue
-                if not known[c]:
-                    known[c] = True
-                    for t in range(len(times)):
-                        spent[c, t], pace[c, t] = _baseline(laws, draw, c, times[t])
+                spent[m], pace[m] = 0.0, 0.0
+                for j in range(n_intervals):
+                    for t in range(0 if known[c] else len(times)):
+                        within[0, c, j, t], within[1, c, j, t] = _within(laws, draw, c, j, times[t])
+                    add_scaled(spent[m], risk * laws.bend[draw, row, j], within[0, c, j])
+                    add_scaled(pace[m], risk * laws.bend[draw, row, j], within[1, c, j])
+                known[c] = True
                 for t in range(len(times)):
-                    alive[t] += weights[m] * exp(-risk * spent[c, t])
-                    least[t] = min(least[t], risk * spent[c, t])
+                    alive[t] += weights[m] * exp(-spent[m, t])
+                    least[t] = min(least[t], spent[m, t])
             for t in range(len(times) if len(hazard) else 0):
                 # Relative to the longest-lived component, so that the ratio is never 0/0.
                 dying = living = 0.0
                 for m in range(len(weights)):
-                    c, risk = laws.cluster[draw, row, m], laws.risk[draw, row, m]
-                    share = weights[m] * exp(min(least[t] - risk * spent[c, t], 0.0))
+                    share = weights[m] * exp(min(least[t] - spent[m, t], 0.0))
                     if weights[m] >= _NEGLIGIBLE and share > 0:
-                        dying, living = dying + share * risk * pace[c, t], living + share
+                        dying, living = dying + share * pace[m, t], living + share
                 hazard[draw, row, t] = dying / living
 
 
@@ -85,7 +104,7 @@ def median_times(laws: Mixtures, result: Floats) -> None:
                 for m in range(laws.weight.shape[2]):
                     weight, risk = laws.weight[draw, row, m], laws.risk[draw, row, m]
                     if weight >= _NEGLIGIBLE:
-                        spent, pace = _baseline(laws, draw, laws.cluster[draw, row, m], time)
+                        spent, pace = _baseline(laws, draw, row, laws.cluster[draw, row, m], time)
                         alive = weight * math.exp(-risk * spent)
                         excess, slope = excess + alive, slope + alive * risk * pace * time
                 low, high = (log_time, high) if excess > 0 else (low, log_time)
@@ -158,6 +177,7 @@ def restricted_moments(laws: Mixtures, horizon: float, power: float, result: Flo
                 for j in range(len(laws.starts)):
                     if alive >= _NEGLIGIBLE and ends[j] < ends[j + 1]:
                         rate = laws.risk[draw, row, m] * laws.rate[draw, c, j]
+                        rate *= laws.bend[draw, row, j]
                         shape = laws.shape[draw, c, j] / power
                         area, reached = _area(rate, shape, ends[j], ends[j + 1])
                         total, alive = total + alive * area, alive * reached

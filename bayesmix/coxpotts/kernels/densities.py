@@ -152,3 +152,17 @@ def predictive_log_density(
         if own[i] == c:
             shrinkage = max(1 - scratch[i] * weight / (weight - 1), 1e-300)
             result[i] = height + 0.5 * (degrees - 1) * math.log(shrinkage)
+
+
+@inner
+def log_evidence(prior: Densities, moments: Moments) -> float:
+    """The covariates' log density given the labels, up to a constant."""
+    size, total = len(prior.points), 0.0
+    for c in range(len(moments.rows)):
+        count = moments.rows[c]
+        total += math.lgamma(count + prior.concentration)
+        total -= 0.5 * size * math.log(count + prior.prior_rows)
+        for a in range(size):
+            total += math.lgamma((prior.degrees + count - a) / 2)
+            total -= (prior.degrees + count) * math.log(moments.root[c, a, a])
+    return total

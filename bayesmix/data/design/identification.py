@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from bayesmix.arrays import Floats
 from bayesmix.data.design.building import Design
@@ -141,3 +141,14 @@ def separation_caution(labels: Sequence[str]) -> str:
         "predicted perfectly, so the prior decides the size of that coefficient. Trust its sign "
         "only, or state a prior that you can defend."
     )
+
+
+def spans(large: Floats, small: Floats) -> bool:
+    """Whether every column of `small` is a linear combination of those of `large`."""
+    if not large.shape[1]:
+        return not small.any()
+    basis = linalg.orth(large / np.maximum(np.linalg.norm(large, axis=0), 1e-300), 1e-12)
+    rest = small - basis @ (basis.T @ small)
+    # A far origin must not hide what a column has beyond a constant.
+    limit = 1e-6 * small.std(axis=0) + 1e-11 * np.abs(small).max(axis=0, initial=0.0)
+    return bool((np.sqrt(np.square(rest).mean(axis=0)) <= limit).all())

@@ -13,6 +13,7 @@ from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError
 from bayesmix.glmm.classical import corrections, quadrature, updates, working
 from bayesmix.glmm.classical.equations import Equations
+from bayesmix.glmm.classical.estimate import GLMMEstimate
 from bayesmix.glmm.classical.iterating import Iteration
 from bayesmix.glmm.classical.laplace import Laplace
 from bayesmix.glmm.classical.linear import Linear, profiled_fit
@@ -20,12 +21,12 @@ from bayesmix.glmm.classical.solution import Solution, to_estimate
 from bayesmix.glmm.classical.variances import Variances
 from bayesmix.mixed.coefficients import Anchored
 from bayesmix.mixed.estimability import empty_cell_columns
-from bayesmix.mixed.estimate import MixedEstimate
 from bayesmix.mixed.structure import Parts
 from bayesmix.posterior.protocol import Model
 
 _MOST_SCORED_ROWS = 3000
 _LINEARISED = ("gaussian", "bernoulli", "binomial", "poisson", "gamma", "exponential")
+_WITH_DISPERSION = ("pql", "mql", "trottier", "gar")
 _ALIASES = {"schall": "pql", "centred_em": "em", "quadrature": "agh"}
 
 
@@ -40,6 +41,7 @@ class Request:
     seed: Seed = None
     accelerate: bool = True
     tolerance: float = 1e-7
+    dispersion: bool = False
 
     @property
     def gaussian(self) -> bool:
@@ -50,7 +52,7 @@ class Request:
         """For linear models. A gamma's dispersion then acts as a residual variance."""
         family = self.parts.family
         scale = family.scale * np.sqrt(family.trials.mean()) if self.gaussian else 1.0
-        return Variances(self.parts, float(scale) if family.parameters else None)
+        return Variances(self.parts, float(scale) if family.parameters or self.dispersion else None)
 
     @property
     def response(self) -> Floats:
@@ -209,6 +211,8 @@ _METHODS: dict[str, tuple[Callable[[Request], Solution], tuple[Condition, ...]]]
 
 
 def _unmet(name: str, request: Request) -> str | None:
+    if request.dispersion and name not in _WITH_DISPERSION:
+        return "dispersion=False"
     return next((need for holds, need in _METHODS[name][1] if not holds(request)), None)
 
 
@@ -225,7 +229,7 @@ def _separation(parts: Parts, kept: np.ndarray) -> list[str]:
     return list(map(str, labels[separated]))
 
 
-def estimate(model: Model, method: str | None, request: Request) -> MixedEstimate:
+def estimate(model: Model, method: str | None, request: Request) -> GLMMEstimate:
     parts = request.parts
     if any(each.design.calls for each in parts.predictors) or not all(
         isinstance(each.coefficients, Anchored) for each in parts.others.values()
@@ -242,7 +246,12 @@ def estimate(model: Model, method: str | None, request: Request) -> MixedEstimat
     require_count("nodes", 1 if request.nodes is None else request.nodes, 1)
     require_count("replicates", request.replicates, 5)
     positive_number("tolerance", request.tolerance)
-    name = ("ml" if request.gaussian else "laplace") if method is None else str(method).lower()
+    if request.dispersion and parts.family.name not in ("bernoulli", "binomial", "poisson"):
+        raise InputError(
+            f"dispersion=True is for binomial and Poisson responses, not {parts.family.name}."
+        )
+    usual = "ml" if request.gaussian else "pql" if request.dispersion else "laplace"
+    name = usual if method is None else str(method).lower()
     if name == "reml":
         name, request = "ml", replace(request, reml=True)
     name = _ALIASES.get(name, name)
@@ -264,6 +273,6 @@ def estimate(model: Model, method: str | None, request: Request) -> MixedEstimat
         )
         solution = replace(solution, converged=False, cautions=[caution, *solution.cautions])
     title = ("reml" if name == "ml" else f"{name}, REML") if request.reml else name
-    result = to_estimate(model, title, solution)
+    result = to_estimate(model, title, solution, request.reml)
     result.announce()
     return result

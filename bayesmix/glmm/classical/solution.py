@@ -8,8 +8,8 @@ import numpy as np
 from bayesmix.arrays import Floats
 from bayesmix.data.table.frames import listing
 from bayesmix.glmm.classical.equations import Equations
+from bayesmix.glmm.classical.estimate import GLMMEstimate
 from bayesmix.glmm.classical.variances import Reported, Variances
-from bayesmix.mixed.estimate import MixedEstimate
 from bayesmix.posterior.protocol import Model
 from bayesmix.results.estimate import Quantity
 
@@ -54,6 +54,8 @@ class Solution:
         found |= {name: (float(value), "log") for name, value in named.items()}
         if "sigma" in found and "shape" in labels:
             found["shape"] = found.pop("sigma")[0] ** -2, "log"
+        elif "sigma" in found and not self.variances.parts.family.parameters:
+            found["dispersion"] = found.pop("sigma")[0] ** 2, "log"
         return found
 
 
@@ -75,7 +77,7 @@ def _boundary_labels(solution: Solution, reported: Reported) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def to_estimate(model: Model, method: str, solution: Solution) -> MixedEstimate:
+def to_estimate(model: Model, method: str, solution: Solution, restricted: bool) -> GLMMEstimate:
     """Standard errors follow by the delta method."""
     point, parts, equations = solution.point, solution.variances.parts, solution.equations
     reported = solution.reported(point)
@@ -122,7 +124,7 @@ def to_estimate(model: Model, method: str, solution: Solution) -> MixedEstimate:
         theta, [solution.effects[at] for at in equations.positions]
     )
     named |= solution._named(point) | {"shape": np.array(reported.get("shape", (1.0,))[0])}
-    return MixedEstimate(
+    return GLMMEstimate(
         model=model,
         method=method,
         quantities=quantities,
@@ -133,4 +135,6 @@ def to_estimate(model: Model, method: str, solution: Solution) -> MixedEstimate:
         _parts=parts,
         _named=named,
         _effects=effects,
+        _loading=solution.variances.loading(theta),
+        restricted=restricted,
     )
