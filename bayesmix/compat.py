@@ -28,6 +28,16 @@ def for_arviz(groups: Mapping[str, xr.Dataset], attrs: Mapping[Any, Any]) -> Any
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=dict(attrs)), **groups})
 
 
+class _Guarded(list[Any]):
+    def __iadd__(self, others: Any) -> Any:  # type: ignore[misc]
+        return [*self, *others]
+
+
+def guard_observed(model: Any) -> None:
+    """PyMC 5's posterior predictive adds the response to this list again, which breaks `logp`."""
+    model.observed_RVs = _Guarded(model.observed_RVs)
+
+
 class ChainStep(BlockedStep):  # type: ignore[misc]
     """A PyMC step that is told, through `start_chain`, when a new chain begins."""
 

@@ -51,6 +51,7 @@ def test_pymc_finds_our_likelihood_and_predictions(name):
     z = gaps.mean(axis=(0, 1)) / gaps.std(axis=(0, 1)).clip(0.1) * np.sqrt(300)
     assert np.abs(z).max() < 4.5
     np.testing.assert_array_equal(response(drawn, "observed_data"), response(ours, "observed_data"))
+    assert len(model.logp(sum=False)) == len(model.free_RVs) + len(model.potentials) + 1
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -33,6 +33,9 @@ def _random_names(model: "pm.Model") -> frozenset[str]:
 
 def sealed(model: "pm.Model") -> "pm.Model":
     """Record a PyMC model as it was built, so that `changes` can tell what a user did to it."""
+    from bayesmix.compat import guard_observed
+
+    guard_observed(model)
     model.bayesmix_built = _random_names(model)
     return model
 

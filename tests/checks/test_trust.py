@@ -91,7 +91,7 @@ def test_every_models_sensitivity_equals_arviz(name):
 
 @pytest.mark.parametrize(
     ("name", "simulations"),
-    [("GLMM, binary", 80), ("PRIMM", 40), ("Cox–Potts, colours", 30), ("NLMM, continuous", 20)],
+    [("GLMM, binary", 80), ("PRIMM", 40), ("Cox–Potts, colours", 300), ("NLMM, continuous", 20)],
 )
 def test_the_compiled_samplers_pass_calibration(name, simulations):
     result = bmx.calibrate(CASES[name](), simulations, seed=1, draws=300, chains=1, progress=False)

@@ -111,7 +111,7 @@ def test_a_large_sd_over_pairs_of_binary_rows_mixes_and_matches_quadrature():
 
 @pytest.mark.filterwarnings("ignore::bayesmix.ConvergenceWarning")
 def test_a_fall_back_to_nuts_is_announced():
-    model = model_for("gaussian", n_rows=140, n_groups=70, scale={"g": "~ (1 | g)"})
+    model = model_for("gaussian", n_rows=140, n_groups=70, options={"scale": {"g": "~ (1 | g)"}})
     with pytest.raises(bmx.InputError, match="models of group SDs"):
         model.fit(sampler="laplace")
     with pytest.warns(bmx.BayesmixWarning, match="Falling back to NUTS"):
