@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from bayesmix.results.estimate import Estimate
     from bayesmix.results.fit import Fit
     from bayesmix.results.many import fit_by, fit_chains, simulation_study
+    from bayesmix.results.survival import cumulative_incidence
     from bayesmix.steps.laplace_proposal import LaplaceProposal
     from bayesmix.steps.potts import Potts
     from bayesmix.steps.swendsen_wang import SwendsenWang
@@ -43,6 +44,7 @@ __all__ = [
     "calibrate",
     "compare",
     "cross_validate",
+    "cumulative_incidence",
     "fit_by",
     "fit_chains",
     "load",
@@ -66,6 +68,7 @@ _HOMES = {
     "SwendsenWang": "steps.swendsen_wang",
     "calibrate": "checks.calibration",
     "cross_validate": "checks.folds",
+    "cumulative_incidence": "results.survival",
     "fit_by": "results.many",
     "fit_chains": "results.many",
     "simulation_study": "results.many",

@@ -68,7 +68,7 @@ def fit(
     data: Annotated[Path, Argument(metavar="DATA", help="A data file, such as a CSV.")],
     formula: Annotated[str, Argument(metavar="FORMULA", help='Such as "y ~ x + (1 | group)".')],
     family: Annotated[
-        str, Option(help="Such as bernoulli, binomial, poisson, gamma or cumulative.")
+        str, Option(help="Such as binomial, zero_inflated_poisson, beta, cumulative or cox.")
     ] = "gaussian",
     link: Annotated[str | None, Option(help="The family's usual link by default.")] = None,
     prior: Annotated[

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import bayesmix
@@ -114,8 +115,12 @@ def predict_table(
     destination = out and _destination(out, [saved, new_data])
     new = restore_labels(read_table(new_data, **reading), fit.model.data)
     if (times or "horizon" in options) and not hasattr(fit, "survival"):
-        raise InputError("--horizon and --time apply only to a Cox–Potts survival model.")
+        raise InputError("--horizon and --time apply only to a survival model.")
     predictions = fit.predict(new, **{"seed": fit.seed, **options})
+    if len(predictions) > len(new):
+        # A categorical response has a row for each category.
+        new = new.iloc[np.arange(len(predictions)) * len(new) // len(predictions)]
+        predictions = predictions.reset_index(-1)
     if options["progress"] and (horizon := predictions.attrs.get("horizon")):
         _tell(f"Mean survival times are restricted to a horizon of {horizon:g}.")
     if times:

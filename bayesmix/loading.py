@@ -61,5 +61,5 @@ def load(
             f"The draws in {path} do not match the model rebuilt from it. The file was altered, "
             f"or needs the version that wrote it (bayesmix {version}). ArviZ can still open it."
         )
-    fit: Fit = model_class.fit_class(model, stored.idata)
+    fit: Fit = model.fit_class(model, stored.idata)
     return fit

@@ -1,4 +1,4 @@
-"""scikit-learn estimators: `MixedRegressor`, `MixedClassifier` and `CoxPottsSurvival`."""
+"""scikit-learn estimators: for measurements and counts, for classes, and for survival."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from bayesmix.arrays import Floats
 from bayesmix.checks.metrics import concordance
 from bayesmix.coxpotts.model import CoxPotts
+from bayesmix.data.formula.parser import statements
 from bayesmix.data.formula.syntax import Name, source
 from bayesmix.data.table.frames import select_columns
 from bayesmix.errors import InputError
@@ -46,13 +47,15 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         if self.formula is None:
             names = [name for name in table.columns if name not in groups]
             terms = " + ".join(source(Name(name)) for name in names) or "1"
-        elif not isinstance(self.formula, str) or "~" in self.formula.strip()[1:]:
+        elif not isinstance(self.formula, str) or "~" in self.formula.split(";")[0].strip()[1:]:
             raise InputError(
                 'The response is y, so formula is the right side alone, such as "x + (1 | g)".'
             )
         else:
             terms = self.formula.strip().removeprefix("~")
-        return " + ".join([terms, *(f"(1 | {source(Name(name))})" for name in groups)])
+        first, *others = statements(terms) if ";" in terms else [terms]
+        first = " + ".join([first, *(f"(1 | {source(Name(name))})" for name in groups)])
+        return ";".join([first, *others])
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral):
@@ -84,18 +87,17 @@ class _Mixed(_Estimator, ABC):
     options: Mapping[str, Any] | None
 
     @abstractmethod
-    def _response(self, y: np.ndarray) -> tuple[Floats, str]:
-        """The values to fit, and their family."""
+    def _response(self, y: Any, table: pd.DataFrame) -> tuple[str, dict[str, Any], str]:
+        """The formula's left side, its columns, and their family."""
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model. The grouping factors are columns of X."""
         _require_y(y)
-        table, y = self._table(X, reset=True), column_or_1d(y, warn=True)
-        check_consistent_length(table, y)
-        values, family = self._response(y)
+        table = self._table(X, reset=True)
+        left, columns, family = self._response(y, table)
+        check_consistent_length(table, *columns.values())
         groups = [self.groups] if isinstance(self.groups, str) else list(self.groups or ())
-        name = _unused("y", table)
-        formula, data = f"{name} ~ {self._terms(table, groups)}", table.assign(**{name: values})
+        formula, data = f"{left} ~ {self._terms(table, groups)}", table.assign(**columns)
         model = GLMM(formula, data, family, self.link, priors=self.priors, **self.options or {})
         self.seed_ = self._seed()
         self.result_: Any = (
@@ -105,11 +107,12 @@ class _Mixed(_Estimator, ABC):
         )
         return self
 
-    def _expected(self, X: Any) -> Floats:
-        table = self._table(X, reset=False)
-        if isinstance(self.result_, Estimate):
-            return np.array(cast(Any, self.result_).predict(table)["mean"])
-        return np.asarray(self.result_.model._posterior_means(self.result_.prediction_draws, table))
+    def _expected(self, X: Any, category: int | None = None) -> Floats:
+        table, result = self._table(X, reset=False), self.result_
+        model = result.model if category is None else result.model.focused(category=category)
+        if isinstance(result, Estimate):
+            return np.array(cast(Any, result)._predict(model, table, "include")["mean"])
+        return np.asarray(model._posterior_means(result.prediction_draws, table))
 
 
 class MixedRegressor(RegressorMixin, _Mixed):  # type: ignore[misc]
@@ -118,7 +121,8 @@ class MixedRegressor(RegressorMixin, _Mixed):  # type: ignore[misc]
     Parameters
     ----------
     formula : str, optional
-        The right side, such as "age + (age | child)". By default, every column but `groups`.
+        The right side, such as "age + (age | child)" or "x; zi ~ x".
+        By default, every column but `groups`.
         The columns of an array are x0, x1 and so on.
     groups : str or list of str, optional
         Columns that each add a random intercept.
@@ -155,8 +159,11 @@ class MixedRegressor(RegressorMixin, _Mixed):  # type: ignore[misc]
         self.priors, self.method, self.draws, self.chains = priors, method, draws, chains
         self.options, self.random_state = options, random_state
 
-    def _response(self, y: np.ndarray) -> tuple[Floats, str]:
-        return check_array(y, ensure_2d=False, dtype=float, input_name="y"), self.family
+    def _response(self, y: Any, table: pd.DataFrame) -> tuple[str, dict[str, Any], str]:
+        values = check_array(
+            column_or_1d(y, warn=True), ensure_2d=False, dtype=float, input_name="y"
+        )
+        return (name := _unused("y", table)), {name: values}, self.family
 
     def predict(self, X: Any) -> Floats:
         """Give the expected response. New groups are averaged over, or with `method` are zero."""
@@ -164,7 +171,7 @@ class MixedRegressor(RegressorMixin, _Mixed):  # type: ignore[misc]
 
 
 class MixedClassifier(ClassifierMixin, _Mixed):  # type: ignore[misc]
-    """A `GLMM` for two classes. The arguments are those of `MixedRegressor`."""
+    """A `GLMM` for two or more classes. The arguments are those of `MixedRegressor`."""
 
     def __init__(
         self,
@@ -183,31 +190,90 @@ class MixedClassifier(ClassifierMixin, _Mixed):  # type: ignore[misc]
         self.priors, self.method, self.draws, self.chains = priors, method, draws, chains
         self.options, self.random_state = options, random_state
 
-    def _response(self, y: np.ndarray) -> tuple[Floats, str]:
-        check_classification_targets(y)
+    def _response(self, y: Any, table: pd.DataFrame) -> tuple[str, dict[str, Any], str]:
+        check_classification_targets(y := column_or_1d(y, warn=True))
         self.classes_, codes = np.unique(y, return_inverse=True)
-        if (count := len(self.classes_)) != 2:
-            classes = "one class" if count == 1 else f"{count:,} classes"
-            raise InputError(f"Only binary classification is supported. y has {classes}.")
-        return codes.astype(float), "bernoulli"
+        if len(self.classes_) < 2:
+            raise InputError("y has one class, so there is nothing to classify.")
+        family = "bernoulli" if len(self.classes_) == 2 else "categorical"
+        return (name := _unused("y", table)), {name: codes.astype(float)}, family
 
     def predict_proba(self, X: Any) -> Floats:
         """Give the probability of each of `classes_`."""
+        check_is_fitted(self, "result_")
+        if len(self.classes_) > 2:
+            return np.column_stack([self._expected(X, k) for k in range(len(self.classes_))])
         chance = self._expected(X)
         return np.column_stack([1 - chance, chance])
 
     def predict(self, X: Any) -> np.ndarray:
-        """Give the more probable class."""
-        later = self._expected(X) > 0.5
-        return np.asarray(self.classes_[later.astype(int)])
+        """Give the most probable class."""
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return np.asarray(self.classes_[likeliest])
+
+
+class _Survival(_Estimator):
+    result_: Any
+
+    def predict(self, X: Any) -> Floats:
+        """Give a risk score: the expected time lost before the longest follow-up ends."""
+        table = self._table(X, reset=False)
+        lived = self.result_.predict(table, progress=False)
+        return np.array(lived.attrs["horizon"] - lived["mean"])
+
+    def predict_survival(self, X: Any, times: Any) -> Floats:
+        """Give the chance of outliving each time, as rows by times."""
+        table = self._table(X, reset=False)
+        return np.array(self.result_.survival(table, times, seed=0, progress=False))
+
+    def score(self, X: Any, y: Any) -> float:
+        """Give Harrell's concordance."""
+        risk, (time, event) = self.predict(X), _outcomes(y)
+        check_consistent_length(risk, time)
+        return concordance(risk, time, event.astype(float), np.zeros(len(time)))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
+        tags.target_tags.required = tags.target_tags.positive_only = True
         return tags
 
 
-class CoxPottsSurvival(_Estimator):
+class MixedSurvival(_Survival, _Mixed):
+    """A `GLMM` of survival times. y is as for `CoxPottsSurvival`; the arguments are those of
+    `MixedRegressor`, without `method`."""
+
+    method = link = None
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        groups: str | Sequence[str] | None = None,
+        family: str = "cox",
+        priors: Mapping[str, str] | None = None,
+        draws: int | None = None,
+        chains: int = 4,
+        options: Mapping[str, Any] | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.formula, self.groups, self.family, self.priors = formula, groups, family, priors
+        self.draws, self.chains, self.options, self.random_state = (
+            draws,
+            chains,
+            options,
+            random_state,
+        )
+
+    def _response(self, y: Any, table: pd.DataFrame) -> tuple[str, dict[str, Any], str]:
+        return *_surv(y, table), self.family
+
+    def predict(self, X: Any) -> Floats:
+        """Give a risk score: the expected time lost before the longest follow-up ends."""
+        lived = self._expected(X)
+        return np.asarray(self.result_.model.observed().values.max() - lived)
+
+
+class CoxPottsSurvival(_Survival):
     """A `CoxPotts` model, with scikit-survival's conventions.
 
     y is a structured array of (event, time), a data frame with the columns `time` and `status`,
@@ -252,37 +318,21 @@ class CoxPottsSurvival(_Estimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model."""
         _require_y(y)
-        table, (time, event) = self._table(X, reset=True), _outcomes(y)
-        check_consistent_length(table, time)
-        outcomes = {_unused("time", table): time, _unused("status", table): event}
-        formula = f"Surv({', '.join(outcomes)}) ~ {self._terms(table)}"
+        left, outcomes = _surv(y, table := self._table(X, reset=True))
+        check_consistent_length(table, *outcomes.values())
+        formula = f"{left} ~ {self._terms(table)}"
         stated = {name: getattr(self, name) for name in ("colours", "temperature", "neighbours")}
         stated |= {"priors": self.priors, **(self.options or {})}
         model = CoxPotts(formula, table.assign(**outcomes), self.intervals, **stated)
         self.result_ = model.fit(self.draws, chains=self.chains, seed=self._seed(), progress=False)
         return self
 
-    def predict(self, X: Any) -> Floats:
-        """Give a risk score: the expected time lost before the longest follow-up ends."""
-        table = self._table(X, reset=False)
-        lived = self.result_.predict(table, progress=False)
-        return np.array(lived.attrs["horizon"] - lived["mean"])
 
-    def predict_survival(self, X: Any, times: Any) -> Floats:
-        """Give the chance of outliving each time, as rows by times."""
-        table = self._table(X, reset=False)
-        return np.array(self.result_.survival(table, times, progress=False))
-
-    def score(self, X: Any, y: Any) -> float:
-        """Give Harrell's concordance."""
-        risk, (time, event) = self.predict(X), _outcomes(y)
-        check_consistent_length(risk, time)
-        return concordance(risk, time, event.astype(float), np.zeros(len(time)))
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = tags.target_tags.positive_only = True
-        return tags
+def _surv(y: Any, table: pd.DataFrame) -> tuple[str, dict[str, Any]]:
+    columns = dict(
+        zip((_unused("time", table), _unused("status", table)), _outcomes(y), strict=True)
+    )
+    return f"Surv({', '.join(columns)})", columns
 
 
 def _outcomes(y: Any) -> tuple[Floats, np.ndarray]:

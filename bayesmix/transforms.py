@@ -48,6 +48,14 @@ LINKS = {
             "log", np.log, _exp, _exp, _POSITIVE, lambda mean, variance: _exp(mean + variance / 2)
         ),
         Link("inverse", np.reciprocal, np.reciprocal, lambda x: -1 / x**2, _LINE),
+        Link("sqrt", np.sqrt, np.square, lambda x: 2 * x, _POSITIVE, lambda mean, v: mean**2 + v),
+        Link(
+            "power",
+            lambda p: special.logit(p - 1),
+            lambda x: np.asarray(1 + special.expit(x), float),
+            lambda x: special.expit(x) * special.expit(-x),
+            (1.0, 2.0),
+        ),
         Link("correlation", np.arctanh, np.tanh, lambda x: np.cosh(x) ** -2, (-1.0, 1.0)),
         Link("logit", special.logit, special.expit, lambda x: special.expit(x) * special.expit(-x)),
         Link(

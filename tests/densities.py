@@ -26,5 +26,7 @@ def assert_kernel_density_is_pymc(pymc_model):
             for h in 2e-3 * np.eye(size)
         ]
         theirs = logp(point_at(position)) + np.linalg.slogdet(jacobian)[1]
-        gaps.append(part.place(position) - theirs)
+        if np.isfinite(ours := part.place(position)) or np.isfinite(theirs):
+            gaps.append(ours - theirs)
+    assert len(gaps) > 1
     assert np.ptp(gaps) < 1e-8

@@ -130,7 +130,7 @@ def test_the_survival_score_is_scikit_survivals_for_each_form_of_y():
     [
         (MixedRegressor("log(y) ~ x"), DATA.y, "right side alone"),
         (MixedRegressor(groups="G"), DATA.y, "Did you mean 'g'"),
-        (MixedClassifier(), DATA["count"], "Only binary"),
+        (MixedClassifier(), 0 * DATA["count"], "one class"),
         (CoxPottsSurvival(), DATA[["time", "status"]].to_numpy(), "structured array"),
         (CoxPottsSurvival(), DATA[["time", "status"]] + 1, "true or 1 for an event"),
     ],

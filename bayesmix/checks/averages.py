@@ -15,7 +15,7 @@ from bayesmix.checks.column_uses import Uses, column_uses
 from bayesmix.checks.empty_cells import EmptyCells
 from bayesmix.data.design.missing import on_complete_rows
 from bayesmix.data.formula.expressions import Evaluator
-from bayesmix.data.formula.reading import read_formula
+from bayesmix.data.formula.left_side import LeftSide
 from bayesmix.data.formula.syntax import column_names
 from bayesmix.data.table.columns import as_numbers
 from bayesmix.data.table.factors import Factor, as_factor
@@ -183,7 +183,12 @@ class Averages:
 
     def _response(self) -> str:
         observed = self.model.observed()
-        what = {"binary": "probability", "binomial": "probability", "ordinal": "mean category"}
+        what = {
+            "binary": "probability",
+            "binomial": "probability",
+            "ordinal": "mean category",
+            "categorical": "probability",
+        }
         return f"{observed.name}: {what.get(observed.kind, 'mean')}"
 
 
@@ -192,14 +197,19 @@ def _weights(model: Model, rows: pd.DataFrame) -> Floats:
     stated = model.specification()
     if stated.get("weights") in list(rows.columns):
         return as_numbers(rows[stated["weights"]])
-    if model.observed().kind == "binomial":
-        parts = read_formula(model.designs[0].formula).response_parts
+    design, counts = model.designs[0], np.ones(len(rows))
+    left = design.response.stated if design.response else LeftSide()
+    for node in filter(None, map(left.additions.get, ("weights", "trials"))):
+        if set(column_names(node)) <= set(rows):
+            counts = counts * as_numbers(design.addition(node, rows))
+    if left.function == "cbind" and model.observed().kind == "binomial":
+        parts = left.parts
         absent = [name for name in column_names(*parts) if name not in rows]
 
         def total(frame: pd.DataFrame) -> Floats:
             evaluator = Evaluator(frame, {}, fitting=True)
-            counts = (evaluator.scope(part).finite_column(evaluator.value(part)) for part in parts)
-            return np.asarray(sum(counts))
+            each = (evaluator.scope(part).finite_column(evaluator.value(part)) for part in parts)
+            return np.asarray(sum(each))
 
         # In cbind(k, n - k) the column k cancels, so new rows need not have it.
         for unknown in ([*absent, *column_names(parts[0])], absent):
@@ -211,5 +221,5 @@ def _weights(model: Model, rows: pd.DataFrame) -> Floats:
                 for value in (1.0, 2.0)
             )
             if np.allclose(one, other, rtol=1e-12):
-                return one
-    return np.ones(len(rows))
+                return one * counts
+    return counts

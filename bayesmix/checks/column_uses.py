@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from bayesmix.data.formula.functions import FACTOR_FUNCTIONS
+from bayesmix.data.formula.categories import FACTOR_FUNCTIONS
 from bayesmix.data.formula.parser import parse
 from bayesmix.data.formula.reading import read_formula, split_formulas
 from bayesmix.data.formula.syntax import (
@@ -19,11 +19,11 @@ from bayesmix.data.formula.syntax import (
 )
 from bayesmix.posterior.protocol import Effects, Model
 
-_LABELLING = {*FACTOR_FUNCTIONS, "relevel", "as.character"}
-_ROUNDING = {"round", "floor", "ceiling", "as.integer", "sign"}
+_LABELLING = {*FACTOR_FUNCTIONS, "relevel", "as.character", "interaction"}
+_ROUNDING = {"round", "floor", "ceiling", "as.integer", "sign", "cut"}
 _CHOOSING = {"ifelse", "where"}
 _SMOOTH_OPERATORS = {"*", "/", "**"}
-_CONSTANT = {"mean", "median", "min", "max", "sd"}
+_CONSTANT = {"mean", "median", "min", "max", "sd", "quantile"}
 
 
 @dataclass
@@ -77,9 +77,18 @@ def _of_linear_predictor(
     formulas = [read_formula(text) for text in (main, *others.values())]
     values = [x for f in formulas for x in (*f.predictors(slopes=effects != "zero"), *f.offsets)]
     values += [Name(stated["exposure"])] if stated.get("exposure") else []
-    groups = [x for f in formulas for x in (*f.grouping_variables(), *f.calls)] * (
-        effects == "include"
-    )
+    calls = [call for formula in formulas for call in formula.calls]
+    values += [Call("factor", x.arguments) for x in calls if x.bare_function == "strata"]
+    values += [
+        node
+        for x in calls
+        if x.bare_function == "cs"
+        for node in read_formula(f"~ {source(x.arguments[0])}").predictors()
+    ]
+    values += [x for role, x in formulas[0].left.additions.items() if role in ("rate", "lb", "ub")]
+    groups = [x for formula in formulas for x in formula.grouping_variables()]
+    groups += [call for call in calls if call.bare_function not in ("strata", "cs")]
+    groups *= effects == "include"
     if effects != "zero":
         values += [Name(column) for own in stated.get("Z", {}).values() for column in own]
         for scale in map(read_formula, stated.get("scale", {}).values()):

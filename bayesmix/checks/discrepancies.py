@@ -52,7 +52,10 @@ class Check:
 
 def run_checks(kind: str, replicates: Replicates) -> list[Check]:
     """Run the checks that suit a kind of response, leaving out any that cannot be computed."""
-    checks = (_run(feature, replicates) for feature in _FEATURES[kind])
+    checks = (
+        _run(feature, replicates)
+        for feature in _FEATURES["continuous" if kind == "censored" else kind]
+    )
     return [check for check in checks if check is not None]
 
 
@@ -147,7 +150,7 @@ _ZEROS = Feature(
     "Share of zeros",
     _zeros,
     "The data have more zeros than the model produces. Overdispersion can cause this; if not, "
-    "model whether the count is zero separately from its size.",
+    "try a zero_inflated_ or hurdle_ family.",
     "The data have fewer zeros than the model produces. Check whether zeros could be recorded.",
 )
 _EXTREME_COUNTS = Feature(
@@ -161,7 +164,7 @@ _UNEVEN_SPREAD = Feature(
     "The spread of the residuals changes with the predicted value. Try another family, or "
     "another scale for the response.",
 )
-_BASELINE = "Try Weibull hazards in more intervals."
+_BASELINE = 'Try a more flexible baseline: family="cox", or more intervals in CoxPotts.'
 _PRIOR_CONFLICT = "than the model produces. Check the priors, above all the intercept's."
 
 _FEATURES: dict[str, tuple[Feature, ...]] = {
@@ -231,7 +234,7 @@ _FEATURES: dict[str, tuple[Feature, ...]] = {
             "Dispersion",
             _dispersion,
             "The counts vary more than the binomial allows (overdispersion), so intervals are "
-            "too narrow. Try a group term with one level for each row.",
+            "too narrow. Try the beta_binomial family.",
             _UNDERDISPERSED,
         ),
         _ZEROS,
@@ -247,6 +250,7 @@ _FEATURES: dict[str, tuple[Feature, ...]] = {
         ),
         _CALIBRATION,
     ),
+    "categorical": (_CALIBRATION,),
     "ordinal": (
         Feature(
             "Dispersion",

@@ -19,7 +19,8 @@ class EmptyCells:
 
     def __init__(self, formula: str, fitted: pd.DataFrame, counted: np.ndarray) -> None:
         with collecting_warnings():
-            self._design = build_design(formula, fitted)
+            calls = [call.bare_function for call in read_formula(formula).calls]
+            self._design = build_design(formula, fitted, terms=calls, extended=True)
         self._terms = read_formula(formula).fixed
         fixed = self._design.rows.fixed[counted]
         size = np.sqrt(np.square(fixed).mean(axis=0))

@@ -79,6 +79,8 @@ def cross_validate(
     plan = _Plan(model, method, select, _times(observed, times), options, seed)
     if np.any(observed.entry):
         warn("With delayed entry no Brier score is given, since its weights would be wrong.")
+    if observed.bounds is not None:
+        warn("With such censoring, only the log score is given: the others need the values.")
     tasks = {number: partial(plan.run, number, *fold) for number, fold in enumerate(folds)}
     outcomes = run_tasks(tasks, "folds", n_jobs, progress)
     table = pd.concat([rows for rows, _ in outcomes.results.values()]).sort_values(
@@ -121,9 +123,17 @@ class _Plan:
             training.predictive(draws, data.iloc[test], "include", rng),
             count_draws(draws),
         )
+        observed, seed = training.observed(), [self.seed, fold, 1]
+        chances = [
+            training.focused(category=k).predictive(
+                draws, data.iloc[test], "include", np.random.default_rng(seed)
+            )
+            for k in range(len(observed.categories) * (observed.kind == "categorical"))
+        ]
         values = np.empty((len(test), 2 + len(self.times)))
         for at in blocks(len(test), n_draws * max(1, len(self.times))):
-            values[at, 0] = predictive.expected(at).mean(axis=0)
+            means = [each.expected(at).mean(axis=0) for each in chances or [predictive]]
+            values[at, 0] = np.argmax(means, axis=0) if chances else means[0]
             values[at, 1] = logsumexp(predictive.score(at, self.model, test[at]), axis=0) - np.log(
                 n_draws
             )
@@ -192,7 +202,7 @@ def _shuffled(
     if count > len(order):
         what = "rows" if groups is None else "groups"
         raise InputError(f"There cannot be {count} folds of {len(order)} {what}.")
-    if groups is None and observed.kind in ("binary", "ordinal", "survival"):
+    if groups is None and observed.kind in ("binary", "ordinal", "categorical", "survival"):
         order = order[np.argsort(target[order], kind="stable")]
     fold = (np.argsort(order) % count)[units]
     return [

@@ -34,7 +34,7 @@ def _checked(whole: Model, part: Model, kept: Integers) -> Model:
     before, after = whole.observed(), part.observed()
     if absent := [label for label in before.categories if label not in after.categories]:
         raise InputError(
-            f"No row here has {before.name} in the category {listing(absent)}, so the thresholds "
+            f"No row here has {before.name} in the category {listing(absent)}, so the parameters "
             "would differ from those of the whole table. Merge rare categories."
         )
     # Survival times are left to `require_same_coding`: each table places its own zeros.

@@ -100,7 +100,9 @@ class Simulator:
             mean[:, at] = predictive.mean(block)
             # It is costly, and no check of censored times can use it.
             variance[:, at] = (
-                predictive.variance(block) if self._observed.events is None else np.nan
+                predictive.variance(block)
+                if self._observed.events is None and self._observed.bounds is None
+                else np.nan
             )
             simulated[:, at] = predictive.simulate(block, rng)
             below, up_to = predictive.cdf(block)

@@ -33,7 +33,10 @@ def _response_difference(one: Observed, other: Observed) -> str | None:
         return f"they were fitted to {len(one.values):,} and {len(other.values):,} rows"
     if not np.allclose(one.values, other.values, rtol=_ROUNDING, atol=0):
         return f"their responses, {one.name} and {other.name}, have different values"
-    if not np.array_equal(np.asarray(one.events), np.asarray(other.events)):
+    if not np.array_equal(np.asarray(one.weights), np.asarray(other.weights)):
+        return "their rows have different weights"
+    ends = [(each.events, *(each.bounds or (None, None))) for each in (one, other)]
+    if not all(np.array_equal(np.asarray(a), np.asarray(b)) for a, b in zip(*ends, strict=True)):
         return "their responses are censored in different rows"
     if (
         one.entry is not None

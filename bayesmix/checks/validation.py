@@ -22,7 +22,8 @@ class CrossValidation:
     predictions: pd.DataFrame
     """On the data's index, once for each test: `fold position observed predicted log_score`.
 
-    `predicted` is what `predict` gives. A survival response adds `survival(t)` for each time.
+    `predicted` is what `predict` gives, or the position of the likeliest unordered category. A
+    survival response adds `survival(t)` for each time.
     """
     formulas: Mapping[int, str]
     """Of each fold, which `select=` may have changed."""
@@ -58,6 +59,8 @@ class CrossValidation:
         For survival they are the chances of outliving `time`, by default the middle of `times`.
         """
         require_count("bins", bins, 1)
+        if self._observed.kind == "categorical" or self._observed.bounds is not None:
+            raise InputError("A categorical or censored response has no mean to calibrate.")
         predicted, observed, trials = self._trials(self.predictions)
         if survival := self._observed.kind == "survival":
             time = float(self.times[len(self.times) // 2] if time is None else time)
@@ -97,7 +100,12 @@ class CrossValidation:
     def _trials(self, rows: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
         trials = self._observed.trials
         counts = np.ones(len(rows)) if trials is None else trials[rows["position"].to_numpy()]
-        return rows["predicted"].to_numpy(), rows["observed"].to_numpy(), counts
+        weights = self._weights(rows)
+        return rows["predicted"].to_numpy(), rows["observed"].to_numpy() * weights, counts * weights
+
+    def _weights(self, rows: pd.DataFrame) -> Floats:
+        weights = self._observed.weights
+        return np.ones(len(rows)) if weights is None else weights[rows["position"].to_numpy()]
 
     def _follow_up(self, rows: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
         observed, at = self._observed, rows["position"].to_numpy()
@@ -124,6 +132,12 @@ class CrossValidation:
                 "log_score": logs.mean(),
                 "log_score_se": logs.std() / np.sqrt(np.float64(len(logs) - 1)),
             }
+        if self._observed.bounds is not None:
+            return scores
+        if self._observed.kind == "categorical":
+            return scores | {
+                "error_rate": np.average(predicted != rows["observed"], weights=trials)
+            }
         if self._observed.kind == "survival":
             entry, time, event = self._follow_up(rows)
             # The chance of outliving one time ranks risks alike in every fold.
@@ -136,7 +150,9 @@ class CrossValidation:
             return scores | {
                 f"brier({time:.12g})": x for time, x in zip(self.times, brier, strict=True)
             }
-        scores["rmse"] = np.sqrt(np.mean((predicted * trials - observed) ** 2))
+        weights = self._weights(rows)
+        errors = (predicted * trials - observed) / np.where(weights > 0, weights, 1)
+        scores["rmse"] = np.sqrt(np.average(errors**2, weights=weights))
         if self._of_events:
             area = metrics.area_under_curve(predicted, observed, trials)
             scores |= zip(("auc", "auc_lower", "auc_upper"), area, strict=True)

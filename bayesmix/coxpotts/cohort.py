@@ -2,25 +2,24 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from datetime import timedelta
 from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.coxpotts.exits import Exits, exact_exits, spread_exits
-from bayesmix.coxpotts.grouped import fit_grouped
 from bayesmix.coxpotts.kernels.hazards import LOG_ZERO, Episodes
-from bayesmix.coxpotts.rounding import EXACT, RecordedTimes, Rounding
 from bayesmix.coxpotts.scaling import Scaling
-from bayesmix.coxpotts.strata import Strata
 from bayesmix.data.design import identification
 from bayesmix.data.design.arrays import Rows
 from bayesmix.data.design.building import Design
+from bayesmix.data.design.grouped import fit_grouped
 from bayesmix.data.design.responses import read_follow_up
+from bayesmix.data.design.rounding import EXACT, RecordedTimes, Rounding
+from bayesmix.data.design.strata import Strata
+from bayesmix.data.table.columns import in_days
 from bayesmix.errors import InputError, warn
 
 MOST_INTERVALS = 20
@@ -209,14 +208,6 @@ def _pieces(ends: Floats, stratified: bool) -> tuple[Floats, Floats]:
     cuts = np.unique(np.quantile(ends, (np.arange(1, count) / count) ** 1.7, method="lower"))
     cuts = cuts[cuts < ends.max()]
     return cuts, np.bincount(np.searchsorted(cuts, ends)) / len(ends)
-
-
-def in_days(times: Any) -> Any:
-    """Durations as days. Anything else is left for the caller to check."""
-    values = np.asarray(times, None if isinstance(times, np.ndarray) else object).ravel()
-    if not (len(values) and all(isinstance(each, timedelta | np.timedelta64) for each in values)):
-        return times
-    return (pd.to_timedelta(values) / pd.Timedelta(days=1)).to_numpy().reshape(np.shape(times))[()]
 
 
 def _check_predictors(design: Design) -> None:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.coxpotts.grouped import Periods
-from bayesmix.coxpotts.rounding import SAME_TIME
+from bayesmix.data.design.grouped import Periods
+from bayesmix.data.design.rounding import SAME_TIME
 
 # One time will do where the cumulative hazard grows by less than this share within a period.
 _NARROW = 0.2

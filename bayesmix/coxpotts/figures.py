@@ -9,53 +9,12 @@ from matplotlib.lines import Line2D
 
 from bayesmix.arrays import Floats
 from bayesmix.checks.kaplan_meier import KaplanMeier
-from bayesmix.coxpotts.calibration import Calibration
 from bayesmix.coxpotts.partition import PointPartition
 from bayesmix.coxpotts.study import Study
 from bayesmix.figures import canvas
-from bayesmix.figures.canvas import ALERT, BAND, INK, MODEL, RULE
 
-_RISK_COLOURS = (MODEL, RULE, ALERT)
-_CALIBRATION_GROUPS = 8
 _MOST_POINTS = 1500
 _PALETTE = colormaps["tab20"](np.r_[0:20:2, 1:20:2])
-
-
-def survival_curves(checks: Calibration, time_name: str) -> Figure:
-    figure, axes = canvas.new_axes(time_name, "Share without an event", height=3.4)
-    groups = checks.groups(len(_RISK_COLOURS))
-    colours = _RISK_COLOURS if len(groups) > 2 else _RISK_COLOURS[::2]
-    for group, colour in zip(groups, colours, strict=False):
-        estimate = group.observed
-        times = np.append(estimate.times, group.last_time)
-        survival, lower, upper = (
-            np.append(values, values[-1])
-            for values in (estimate.survival, estimate.lower, estimate.upper)
-        )
-        axes.fill_between(times, lower, upper, step="post", color=colour, alpha=0.16, lw=0)
-        axes.step(times, survival, where="post", c=colour, lw=1.1)
-        followed = checks.grid <= group.last_time
-        axes.plot(checks.grid[followed], group.expected[followed], "--", c=colour, lw=1.8)
-    axes.plot([], [], c=INK, lw=1.1, label="Kaplan–Meier")
-    axes.plot([], [], "--", c=INK, lw=1.5, label="Model")
-    axes.set(xlim=(checks.start, checks.grid[-1]), ylim=(0, 1.01))
-    axes.locator_params(axis="x", nbins=6)
-    canvas.legend_above(axes)
-    return figure
-
-
-def calibration_plot(checks: Calibration) -> Figure:
-    groups, at = checks.groups(_CALIBRATION_GROUPS), np.searchsorted(checks.grid, checks.horizon)
-    predicted = 1 - np.array([group.expected[at] for group in groups])
-    observed, upper, lower = 1 - np.transpose([g.observed.at(checks.horizon) for g in groups])
-    figure, axes = canvas.new_axes("Predicted risk", "Kaplan–Meier risk", height=3.4)
-    top = min(1.02, 1.1 * max(predicted.max(), upper.max(), 0.01))
-    axes.plot(predicted, observed, "o", c=INK, ms=5, zorder=3, clip_on=False, label="Data")
-    axes.vlines(predicted, lower, upper, color=BAND, lw=7, label="95% interval")
-    axes.plot([0, top], [0, top], c=RULE, lw=0.8)
-    axes.set(xlim=(0, top), ylim=(0, top))
-    canvas.legend_above(axes)
-    return figure
 
 
 def cluster_map(study: Study, found: PointPartition) -> Figure:

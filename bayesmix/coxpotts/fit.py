@@ -1,33 +1,29 @@
 """The results of a Cox–Potts model."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from bayesmix.arguments import check_probability, generator, positive_number
-from bayesmix.arrays import Floats, Integers, Seed
+from bayesmix.arguments import check_probability, generator
+from bayesmix.arrays import Seed
 from bayesmix.checks.importance import LEAST_DRAWS
-from bayesmix.checks.replicates import spaced_draws
 from bayesmix.coxpotts import profiles, rules
-from bayesmix.coxpotts.cohort import in_days
 from bayesmix.coxpotts.engine import SurvivalModel
 from bayesmix.coxpotts.evidence import CANNOT_TELL, NO_CLUSTERS, ClusterEvidence
 from bayesmix.coxpotts.laws import THETA, Laws, Predictions
 from bayesmix.coxpotts.left_out import cluster_evidence
 from bayesmix.coxpotts.partition import PointPartition, point_partition
-from bayesmix.errors import InputError, warn
-from bayesmix.posterior.draws import INTERVAL_COLUMNS, blocks, count_draws, summarise
+from bayesmix.errors import warn
+from bayesmix.posterior.draws import blocks, count_draws
 from bayesmix.posterior.prediction import check_effects
 from bayesmix.posterior.protocol import Description, Effects
-from bayesmix.results.fit import Fit
+from bayesmix.results.survival import SurvivalMethods
 
 
-class CoxPottsFit(Fit):
+class CoxPottsFit(SurvivalMethods):
     """The posterior of a `CoxPotts` model.
 
     Curves and times are summarised over at most 1,000 evenly spaced draws. Every row is
@@ -36,98 +32,13 @@ class CoxPottsFit(Fit):
 
     model: SurvivalModel
 
-    @cached_property
-    def _draws(self) -> xr.Dataset:
-        return spaced_draws(self.prediction_draws, 1)
-
     def _predictions(self, new: Any) -> Predictions:
         return self.model.predictive(self._draws, new, "include", generator(0))
 
-    def _by_row(
-        self, new: Any, width: int, compute: Callable[[Laws, Integers], Floats], progress: bool
-    ) -> tuple["pd.Index[Any]", Floats]:
-        """Stack the results for blocks of rows, each of which holds `width` values a draw."""
+    def _laws(self, new: Any, effects: Effects, seed: Seed) -> tuple["pd.Index[Any]", Laws, int]:
+        check_effects(effects)
         predictions = self._predictions(new)
-        per_row = count_draws(self._draws) * max(width, self._draws[THETA].shape[2]) // 4
-        parts = [
-            compute(predictions.as_new, rows)
-            for rows in blocks(len(predictions.index), per_row, "Predicting", progress)
-        ]
-        return predictions.index, np.concatenate(parts) if parts else np.empty(0)
-
-    def _times_table(
-        self, new: Any, of: Callable[[Laws, Integers], Floats], prob: float, progress: bool
-    ) -> pd.DataFrame:
-        check_probability(prob)
-        index, values = self._by_row(
-            new, 1, lambda laws, rows: summarise(of(laws, rows), prob), progress
-        )
-        table = pd.DataFrame(values.reshape(-1, len(INTERVAL_COLUMNS)), index, INTERVAL_COLUMNS)
-        table.attrs["prob"] = prob
-        return table
-
-    def _curves(
-        self, new: Any, times: Any, hazard: bool, statistic: str, prob: float, progress: bool
-    ) -> pd.DataFrame:
-        check_probability(prob)
-        if statistic not in INTERVAL_COLUMNS:
-            raise InputError(f"statistic must be one of {INTERVAL_COLUMNS}, not {statistic!r}.")
-        columns = self._time_points(times)
-        points = columns.to_numpy(float)
-
-        def compute(laws: Laws, rows: Integers) -> Floats:
-            values = laws.curve(rows, points, hazard).reshape(count_draws(self._draws), -1)
-            if statistic == "mean":
-                return np.asarray(values.mean(axis=0))
-            return summarise(values, prob)[:, INTERVAL_COLUMNS.index(statistic)]
-
-        index, values = self._by_row(new, len(points), compute, progress)
-        return pd.DataFrame(values.reshape(len(index), len(points)), index, columns)
-
-    def _time_points(self, times: Any) -> "pd.Index[Any]":
-        if times is None:
-            times = np.linspace(0, self.model.observed().values.max(), 51)[1:]
-        points = np.atleast_1d(np.asarray(in_days(times)))
-        if points.ndim > 1 or points.dtype.kind not in "iuf":
-            raise InputError(f"times must be a list of numbers, not {times!r}.")
-        if (bad := ~(np.isfinite(points) & (points >= 0))).any():
-            raise InputError(f"times must be finite and not negative, unlike {points[bad][0]}.")
-        index: pd.Index[Any] = pd.Index(points, name="time")
-        return index
-
-    def survival(
-        self,
-        new: pd.DataFrame | None = None,
-        times: Any = None,
-        *,
-        statistic: str = "mean",
-        prob: float = 0.95,
-        progress: bool = True,
-    ) -> pd.DataFrame:
-        """Tabulate the chance of surviving beyond each time, as rows by times.
-
-        `statistic` is the posterior's "mean" or "sd", or the "lower" or "upper" end of its
-        equal-tailed interval of mass `prob`. By default there are 50 times across follow-up.
-        """
-        return self._curves(new, times, False, statistic, prob, progress)
-
-    def hazard(
-        self,
-        new: pd.DataFrame | None = None,
-        times: Any = None,
-        *,
-        statistic: str = "mean",
-        prob: float = 0.95,
-        progress: bool = True,
-    ) -> pd.DataFrame:
-        """Tabulate the hazard among those still alive. Arguments are those of `survival`."""
-        return self._curves(new, times, True, statistic, prob, progress)
-
-    def median(
-        self, new: pd.DataFrame | None = None, *, prob: float = 0.95, progress: bool = True
-    ) -> pd.DataFrame:
-        """Summarise each row's median survival time. Beyond follow-up it is an extrapolation."""
-        return self._times_table(new, Laws.median, prob, progress)
+        return predictions.index, predictions.as_new, self._draws[THETA].shape[2]
 
     def predict(
         self,
@@ -146,13 +57,8 @@ class CoxPottsFit(Fit):
         random and there are no groups, so `seed` and `effects` change nothing. With `given_event`,
         it is the mean among those whose event comes by the horizon: E[T | T <= horizon].
         """
-        check_effects(effects)
-        longest = self.model.observed().values.max()
-        limit = positive_number("horizon", longest if horizon is None else in_days(horizon))
-        mean = partial(Laws.mean_before if given_event else Laws.restricted, horizon=limit)
-        table = self._times_table(new, mean, prob, progress)
-        table.attrs["horizon"] = limit
-        return table
+        of = "mean_before" if given_event else "restricted"
+        return self._before(horizon, of, new, effects, seed, prob, progress)
 
     def residuals(self, *, progress: bool = True) -> "pd.Series[float]":
         """Compute (event - H) / sqrt(H), where H is the row's expected number of events."""

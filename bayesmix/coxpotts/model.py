@@ -25,6 +25,7 @@ from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.study import patients, read_study
 from bayesmix.data.design.building import Design
 from bayesmix.data.design.responses import choose_event_code
+from bayesmix.data.formula.resolving import resolve
 from bayesmix.errors import InputError, collecting_warnings, warn
 from bayesmix.posterior.draws import flat_draws
 from bayesmix.posterior.protocol import (
@@ -132,7 +133,9 @@ class CoxPotts(BaseModel[CoxPottsFit]):
             raise InputError('priors must be a dict, such as {"tau[beta]": "HalfNormal(1)"}.')
         priors = {str(key): text for key, text in (priors or {}).items()}
         reading = Reading(intervals, hazard, event, rounding, resolution, priors, conventions)
-        self._study = study = read_study(formula, data, reading, graph, missing)
+        self._study = study = read_study(
+            formula := resolve(formula, data), data, reading, graph, missing
+        )
         if not study.space.terms:
             if (colours or 1) > 1 or partition == "bonds":
                 raise InputError("Clusters need a covariate that varies, in the formula or graph=.")

@@ -1,16 +1,21 @@
 """The parts of the report that only a survival model has."""
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmix.arguments import generator
+from bayesmix.checks.replicates import spaced_draws
+from bayesmix.checks.survival_curves import MOST_DRAWS, MOST_ROWS, Calibration, FittedLaws
 from bayesmix.coxpotts import figures, profiles, rules
-from bayesmix.coxpotts.calibration import Calibration
 from bayesmix.coxpotts.engine import SurvivalModel
 from bayesmix.coxpotts.laws import THETA
 from bayesmix.coxpotts.left_out import cluster_evidence
 from bayesmix.coxpotts.partition import PointPartition, point_partition
 from bayesmix.coxpotts.study import Study
+from bayesmix.posterior.draws import count_draws
 from bayesmix.posterior.protocol import Panel
+from bayesmix.report.survival_panels import curve_panels, four_figures
 
 
 def survival_sections(model: SurvivalModel, draws: xr.Dataset) -> list[Panel]:
@@ -28,12 +33,16 @@ def survival_sections(model: SurvivalModel, draws: xr.Dataset) -> list[Panel]:
     found = point_partition(draws, clustered)
     if found.cluster.any():
         sections += _cluster_sections(study, found)
-    return [*sections, *_hazard_ratios(study, found), *_curve_sections(model, draws)]
+    return [
+        *sections,
+        *_hazard_ratios(study, found),
+        *curve_panels(calibration(model, draws), model.observed()),
+    ]
 
 
 def _cluster_sections(study: Study, found: PointPartition) -> list[Panel]:
     table = profiles.cluster_profiles(study, found)
-    shown = table.map(_figure).T.rename_axis(columns=None).add_prefix("Cluster ")
+    shown = table.map(four_figures).T.rename_axis(columns=None).add_prefix("Cluster ")
     described = rules.cluster_rules(study, found.cluster)
     return [
         Panel(
@@ -86,30 +95,9 @@ def _hazard_ratios(study: Study, found: PointPartition) -> list[Panel]:
     return [Panel("Hazard ratios", text, table=pd.DataFrame(columns, terms))]
 
 
-def _curve_sections(model: SurvivalModel, draws: xr.Dataset) -> list[Panel]:
-    checks, observed = Calibration(model, draws), model.observed()
-    scope = "Each patient is predicted without their own outcome."
-    if checks.n_rows < len(observed.values):
-        scope += f" A random {checks.n_rows:,} of the {len(observed.values):,} rows are used."
-    if checks.start:
-        scope += f" Entry is delayed, so survival is counted from time {_figure(checks.start)}."
-    return [
-        Panel(
-            "Survival curves",
-            "Patients are grouped by predicted risk, from low (blue) to high (red). Each dashed "
-            "line accumulates the model's hazard for those still at risk, and should stay mostly "
-            f"within the 95% band of its Kaplan–Meier estimate. {scope}",
-            figures.survival_curves(checks, observed.name),
-        ),
-        Panel(
-            "Calibration",
-            f"The risk of an event by time {_figure(checks.horizon)}, the median exit time, in "
-            "groups of like predicted risk. Most bars should cross the diagonal. Censored "
-            f"patients count for as long as they were followed. {scope}",
-            figures.calibration_plot(checks),
-        ),
-    ]
-
-
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+def calibration(model: SurvivalModel, draws: xr.Dataset) -> Calibration:
+    study, draws = model._study, spaced_draws(draws, 1, MOST_DRAWS)
+    laws, cohort = model.predictive(draws, None, "include", generator(0)).left_out, study.cohort
+    fitted = FittedLaws(lambda rows: laws.follow_up(rows)[1], laws.since_entry, laws.curve)
+    follow_up = cohort.exits.entry, cohort.exits.high, cohort.event
+    return Calibration(fitted, count_draws(draws), np.sort(study.order[:MOST_ROWS]), follow_up)

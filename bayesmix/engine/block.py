@@ -25,7 +25,7 @@ _MOST_SCALE_PARAMETERS = 60
 def _columns(terms: Sequence[EffectTerm], order: Indices) -> tuple[Floats, Indices]:
     """The loadings of some terms' columns, in an order of rows, and the predictor of each."""
     loadings = np.array([x[order] for term in terms for x in term.values.T], float)
-    owners = np.array([term.predictor for term in terms for _ in term.values.T], np.int64)
+    owners = np.array([k for term in terms for k in term.owners], np.int64)
     return loadings.reshape(len(owners), len(order)), owners
 
 

@@ -47,9 +47,15 @@ class EffectTerm:
     precision: Precision
     parameters: Sequence[int] = ()
     """The positions of those that the precision's weights take."""
-    predictor: int = 0
+    predictor: int | Sequence[int] = 0
+    """That of all its columns, or of each."""
     scale: ScaleModel | None = None
     """Terms that hold the same object share its parameters."""
+
+    @property
+    def owners(self) -> list[int]:
+        """The predictor of each column."""
+        return list(np.broadcast_to(self.predictor, self.values.shape[1]))
 
     @property
     def size(self) -> int:
@@ -71,10 +77,24 @@ class Likelihood:
     table: Sequence[float] | Floats = (0.0,)
     scale: float = 1.0
     """The size of a large change in that predictor."""
-    positive: bool = False
-    """Whether the likelihood is zero unless that predictor is positive in every row."""
+    walls: tuple[float, float] = (-math.inf, math.inf)
+    """The likelihood is zero unless that predictor lies between these in every row."""
     concave: bool = False
     """Whether its logarithm is concave in the predictors, so that they have one mode."""
+    n_shared: int = 0
+    """The room that the normaliser needs, beyond two numbers for each parameter and eight more."""
+
+    @property
+    def walled(self) -> bool:
+        return bool(np.isfinite(self.walls).any())
+
+    def room(self, predictor: Floats) -> Floats:
+        """The distance to the nearer wall, which is negative outside."""
+        return np.minimum(predictor - self.walls[0], self.walls[1] - predictor)
+
+    def within_walls(self, predictor: Floats, step: Floats) -> Floats:
+        """The step, cut to half of the way to a wall."""
+        return np.clip(step, *((wall - predictor) / 2 for wall in self.walls))
 
 
 @dataclass(frozen=True, eq=False)

@@ -85,7 +85,11 @@ def _warm_up(
     scatter(chains, start)
     for chain in chains:
         tuning.begin(chain)
-    for length in tuning.window_lengths(tune, target):
+    lengths = tuning.window_lengths(tune, target)
+    for length in lengths:
+        _window(runner, chains, length)
+    for length in tuning.further_windows(chains, max(lengths, default=0)):
+        runner.skip(-length)
         _window(runner, chains, length)
     return chains
 

@@ -40,6 +40,10 @@ def laplace_approximation(target: Target) -> Start:
     # Nothing here is random; the kernel merely wants a generator.
     chain = Chain(target, target.approximate(stand_in, mixing, margins), np.random.default_rng(0))
     predictor, several = target.guess, len(chain.parts) > 1
+    if len(predictor) > 1:
+        # At the guess every residual is zero, which would send a dispersion far astray.
+        for part in chain.parts:
+            predictor = _fit_unknowns(target, part, predictor, mean_only=True)[1]
     for done in range(1 if normal and not several else _MOST_ROUNDS):
         before = margins[0].copy()
         for part in chain.parts:
@@ -73,14 +77,14 @@ def _centre_of(target: Target, part: Part, stand_in: StandIn) -> Floats:
     return part.block.in_data_order(part.predictor())
 
 
-def _linearise(target: Target, free: Floats, predictor: Floats) -> StandIn:
+def _linearise(target: Target, free: Floats, predictor: Floats, mean_only: bool) -> StandIn:
     """The second-order expansion of each row's log-likelihood."""
     score, scale = target.scores(predictor, free)
     nudges = 1e-5 * np.diag(target.reach[:, 0])[..., None]
     weight = np.array([score - target.scores(predictor + nudge, free)[0] for nudge in nudges])
     weight /= 1e-5 * scale * target.reach[..., None]
     own = weight[0, 0]
-    if target.model.likelihood.positive:
+    if target.model.likelihood.walled:
         own[:] = np.maximum(own, score[0] ** 2 / scale)
     elif own.min() < -1e-3 * own.max():
         # Outliers under heavy tails curve the wrong way: fall back on Fisher scoring.
@@ -89,34 +93,38 @@ def _linearise(target: Target, free: Floats, predictor: Floats) -> StandIn:
         # Far from its mode, a dispersion can have a slope but no curvature.
         weight[k, k] = np.maximum(weight[k, k], 0.5 * np.abs(score[k]) / scale)
         weight[k, :k] = weight[:k, k] = 0.0
+    score[1:] *= not mean_only
     return target.stand_in(predictor, score / scale, weight, scale)
 
 
-def _fit_unknowns(target: Target, part: Part, predictor: Floats) -> tuple[StandIn, Floats]:
+def _fit_unknowns(
+    target: Target, part: Part, predictor: Floats, mean_only: bool = False
+) -> tuple[StandIn, Floats]:
     """Newton's method, with each row's step held to a size that cannot overflow."""
-    reach, positive = 2 * target.reach, target.model.likelihood.positive
+    reach, likelihood = 2 * target.reach, target.model.likelihood
     for _ in range(_MOST_NEWTON_STEPS):
-        stand_in = _linearise(target, part.guide.margins[0], predictor)
+        stand_in = _linearise(target, part.guide.margins[0], predictor, mean_only)
         step = _centre_of(target, part, stand_in) - predictor
         if not np.isfinite(step).all():
             break
         step = np.clip(step, -reach, reach)
-        if positive:
-            step[0] = np.maximum(step[0], -0.5 * predictor[0])
+        step[0] = likelihood.within_walls(predictor[0], step[0])
         predictor = predictor + step
         if np.abs(step / reach).max() < 0.15:
             break
-    if positive:
+    if likelihood.walled:
         _pull_inside(target, part, stand_in, predictor)
     return stand_in, predictor
 
 
 def _pull_inside(target: Target, part: Part, stand_in: StandIn, predictor: Floats) -> None:
     """Stiffen the stand-in of each row whose mean it would put out of range."""
-    weight, aim = stand_in
-    inside, least = np.maximum(predictor[0], 0.2 * target.guess[0]), 0.01 / target.guess[0] ** 2
+    (weight, aim), likelihood, guess = stand_in, target.model.likelihood, target.guess[0]
+    margin, least = 0.2 * likelihood.room(guess), 0.01 / likelihood.room(guess) ** 2
+    inside = np.clip(predictor[0], likelihood.walls[0] + margin, likelihood.walls[1] - margin)
     for _ in range(40):
-        if not (outside := _centre_of(target, part, stand_in)[0] < 0.3 * inside).any():
+        room = likelihood.room(_centre_of(target, part, stand_in)[0])
+        if not (outside := room < 0.3 * likelihood.room(inside)).any():
             return
         weight[0, 0, outside] = np.maximum(4 * weight[0, 0], least)[outside]
         aim[0, outside] = inside[outside]

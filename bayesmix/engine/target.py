@@ -20,6 +20,7 @@ from bayesmix.kernels.rows import StandIn
 
 _LEAST_WEIGHT = 1e-6
 _MOST_CORRELATION = 0.9
+_LEAST_POOLED = 30
 
 
 class Span(NamedTuple):
@@ -43,7 +44,7 @@ class Target:
         self.blocks = [Block(model, terms) for terms in split or [model.terms]]
         self.n_parameters, self.n_coefficients = len(model.start), self.blocks[0].n_coefficients
         # A family may share its parameters with the rows, and a few numbers made from them.
-        self.n_shared = 2 * self.n_parameters + 8
+        self.n_shared = 2 * self.n_parameters + 8 + model.likelihood.n_shared
         *self.first_effects, self.n_effects = itertools.accumulate(
             (block.n_effects for block in self.blocks), initial=0
         )
@@ -121,10 +122,17 @@ class Target:
 
     @cached_property
     def _cells(self) -> Indices:
-        """Rows that share all their effects in the predictors after the first."""
-        used = [term.codes for term in self.model.terms if term.predictor > 0]
+        """Rows that share all their effects in the predictors after the first, and that are
+        alike in as many of those predictors' columns as leave the cells large."""
+        used = [term.codes for term in self.model.terms if max(term.owners) > 0]
         cells = np.unique(np.column_stack(used), axis=0, return_inverse=True)[1] if used else 0
-        return np.zeros(self.guess.shape[1], np.int64) + cells
+        cells = np.zeros(self.guess.shape[1], np.int64) + cells
+        for column in (column for fixed in self.model.fixed[1:] for column in fixed.T):
+            edges = np.unique(np.quantile(column, [0.25, 0.5, 0.75], method="lower"))
+            finer = np.unique(4 * cells + np.searchsorted(edges, column), return_inverse=True)[1]
+            if np.bincount(finer).min() >= _LEAST_POOLED:
+                cells = finer
+        return cells
 
     def stand_in(self, predictor: Floats, score: Floats, weight: Floats, scale: float) -> StandIn:
         """The quadratic with these scores, and with these curvatures made positive definite.

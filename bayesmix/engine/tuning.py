@@ -1,7 +1,7 @@
 """Warm-up: refit the approximation to recent draws, and choose the moves."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 
 import numpy as np
@@ -21,6 +21,7 @@ _WINDOW_SHARES = (0.04, 0.08, 0.14, 0.24, 0.4, 0.64, 1.0)
 # With this correlation between draws, 4,000 of them are worth about 1,500.
 _WANTED_CORRELATION = 0.45
 _MOST_SWEEPS = 24
+_MOST_REPEATS = 6
 # Rough nanoseconds for a move of the parameters.
 _CHEAP_MOVE, _DEAR_MOVE, _SMALL_SWEEP = 3e3, 2e5, 1e5
 
@@ -39,6 +40,28 @@ def window_lengths(total: int, target: Target | None = None) -> list[int]:
     shares = _WINDOW_SHARES[::2] if small else _WINDOW_SHARES
     ends = sorted({round(share * total) for share in shares if share * total >= 5} | {total})
     return [int(length) for length in np.diff([0, *ends]) if length]
+
+
+def _drifts(target: Target) -> bool:
+    """Whether the chains may need long to reach the posterior: the data are large, and the
+    family's parameters have a rough stand-in, which puts their start many SDs away."""
+    general = (
+        target.model.likelihood.n_shared and target.n_parameters > target.model.first_dispersion
+    )
+    return bool(general) and target.sweep_cost > 4 * _DEAR_MOVE
+
+
+def _seldom_lands(chains: Sequence[Chain]) -> bool:
+    landed, tried = sum(part.work.landings for x in chains for part in x.parts) + np.zeros(2)
+    return bool(landed < 0.3 * tried)
+
+
+def further_windows(chains: Sequence[Chain], last: int) -> Iterator[int]:
+    """Repeat the last window on such data, for as long as hardly any jump lands."""
+    for _ in range(_MOST_REPEATS * (_drifts(chains[0].target) and last >= 60)):
+        if not _seldom_lands(chains):
+            return
+        yield last
 
 
 def gain(length: int) -> float:
@@ -147,13 +170,16 @@ def _reschedule(chains: Sequence[Chain], window: Floats) -> tuple[list[Schedule]
     ready = settled or not dear
     for number, schedule in enumerate(schedules):
         landed, tried = sum(chain.parts[number].work.landings for chain in chains) + np.zeros(2)
-        if schedule.by_chunk and landed < 0.5 * tried and settled:
+        stuck = landed < 0.2 * tried and _drifts(target)
+        if schedule.by_chunk and landed < 0.5 * tried and (settled or stuck):
             # The coefficients may be what is far from normal, so give them gradients.
             schedules[number], ready = schedule._replace(by_chunk=False), False
         elif schedule.jumps:
             # Jumps alone can stick in a tail, so walks are never dropped altogether.
             enough = landed > 0.8 * tried and dear
-            walks = 0.2 if enough else 3.0 if landed < 0.35 * tried and ready else 1.0
+            walks = 0.2 if enough else 3.0 if landed < 0.35 * tried and (ready or stuck) else 1.0
             schedules[number] = schedule._replace(walks=walks)
     wanted = min(math.ceil(sweeps), 3 * first.sweeps, _MOST_SWEEPS)
+    if _drifts(target) and _seldom_lands(chains):
+        wanted = min(wanted, 3)  # Further windows follow.
     return schedules, wanted if ready else first.sweeps

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,32 +9,41 @@ import numpy as np
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.design.responses import read_ordinal
 from bayesmix.engine.latent import Likelihood
-from bayesmix.families.base import Coding, Family, Given
-from bayesmix.families.links import log_tails, symbolic_log_tails
+from bayesmix.errors import warn
+from bayesmix.families.base import Auxiliary, Coding, Given
+from bayesmix.families.law import Law
+from bayesmix.families.links import log_tails
 from bayesmix.kernels.compiling import inlined
 from bayesmix.kernels.elementary import erfcx, exp, log, one_minus_exp
 from bayesmix.kernels.links import CLOGLOG, tails
+from bayesmix.kernels.measures import ANY_LENGTH, by_row, view
 from bayesmix.kernels.rows import normaliser, row_likelihood
+from bayesmix.priors.laws import Prior
 
 # The outer thresholds: finite, so that no row needs a branch, but beyond any predictor.
 _FAR = 1e6
+_MOST_CROSSING = 0.25
+"""The share of a row's draws."""
 
 
-@normaliser
-def _place_thresholds(gaps: Floats, table: Floats, shared: Floats) -> float:
-    """One threshold, the anchor, is held at zero; the sampler's intercept shifts them all.
-
-    After the number of thresholds and the anchor, `table` has the rows in each inner category
-    whose factor `_logit` leaves out.
-    """
+@inlined
+def _place(gaps: Floats, table: Floats, shared: Floats) -> None:
+    """One threshold, the anchor, is held at zero; the sampler's intercept shifts them all."""
     n_thresholds, anchor = int(table[0]), int(table[1])
     shared[0], shared[1], shared[2 + anchor], shared[2 + n_thresholds] = 1.0, -_FAR, 0.0, _FAR
     for c in range(anchor + 1, n_thresholds):
         shared[2 + c] = shared[1 + c] + gaps[c - 1]
     for c in range(anchor - 1, -1, -1):
         shared[2 + c] = shared[3 + c] - gaps[c]
+
+
+@normaliser
+def _place_thresholds(gaps: Floats, table: Floats, shared: Floats) -> float:
+    """After the number of thresholds and the anchor, `table` has the rows in each inner category
+    whose factor `_logit` leaves out."""
+    _place(gaps, table, shared)
     total = 0.0
-    for c in range(n_thresholds - 1):
+    for c in range(int(table[0]) - 1):
         total += table[2 + c] * math.log(-math.expm1(-gaps[c]))
     return total
 
@@ -113,59 +121,149 @@ def _cloglog(n: int, eta: Floats, y: Floats, _: int, shared: Floats, score: Floa
     return total
 
 
-def _thresholds(given: Given) -> Floats:
-    """As (draws, rows or 1, thresholds)."""
-    values = given["threshold"]
-    return values[:, None] if values.ndim == given.predictor.ndim else values
+@by_row
+def _density(
+    n: int, eta: Floats, y: Floats, _: Floats, __: Floats, ___: int, law: Floats, out: Floats
+) -> float:
+    """`law` is laid out by `_prepare`. With cs(), predictor 1 + c lowers threshold c."""
+    link, shifted, count = int(law[0]), law[1] > 0, int(law[2])
+    edges = view(law, ANY_LENGTH)[4 + count :]
+    for i in range(n):
+        c = int(y[i])
+        low, high, ordered = edges[c] - eta[i], edges[c + 1] - eta[i], True
+        for k in range(count * shifted):
+            out[(k + 2) * n + i], own = 0.0, eta[(k + 1) * n + i]
+            low, high = low - own * (k == c - 1), high - own * (k == c)
+            ordered &= k == 0 or edges[k + 1] - own > edges[k] - eta[k * n + i]
+        below_low, above_low, rise_low, fall_low = tails(link, low)
+        below_high, above_high, rise_high, fall_high = tails(link, high)
+        whole = above_low if low > 0 else below_high
+        drop = whole - (above_high if low > 0 else below_low)
+        ratio, share = exp(-drop), one_minus_exp(drop)
+        by_low = (fall_low if low > 0 else ratio * rise_low) / share
+        by_high = -(ratio * fall_high if low > 0 else rise_high) / share
+        out[i], out[n + i] = whole + log(share) if ordered else -math.inf, by_low + by_high
+        if shifted and c > 0:
+            out[(c + 1) * n + i] = by_low
+        if shifted and c < count:
+            out[(c + 2) * n + i] = by_high
+    return 0.0
 
 
-class Cumulative(Family):
+@normaliser
+def _prepare(gaps: Floats, _: Floats, law: Floats) -> float:
+    """After the link and a flag for cs() come the table of `_place`, and then its `shared`."""
+    table = view(law, ANY_LENGTH)[2:]
+    _place(gaps, table, table[1 + int(table[0]) :])
+    return 0.0
+
+
+class Cumulative(Law):
     """Ordered categories. Numbers stand for themselves, and labels for 1, 2, 3 and so on."""
 
     name = "cumulative"
     aliases = ("ordinal",)
     links = ("logit", "probit", "cloglog")
     kind = "ordinal"
+    density, prepare, canonical, support, zero = (
+        _density,
+        _prepare,
+        "any",
+        (-1.0, math.inf),
+        "special",
+    )
+    additions = ("weights",)
 
     def _read(self, coding: Coding) -> Floats:
         column = self._single_column()
         self.codes, self.scores, self.categories = read_ordinal(
             self.name, column, coding.categories
         )
-        self.thresholds = [f"threshold[{a}|{b}]" for a, b in itertools.pairwise(self.categories)]
+        names = [f"{a}|{b}" for a, b in itertools.pairwise(self.categories)]
+        self.thresholds = [f"threshold[{name}]" for name in names]
+        self.parameters = [
+            Auxiliary(f"cs{k}", Prior("Flat"), 0.0, "identity", follows="cs", title=name)
+            for k, name in enumerate(names * coding.by_threshold)
+        ]
         return self.scores[self.codes]
 
     def facts(self) -> dict[str, str]:
-        return {"Categories": " < ".join(self.categories)}
+        where = {"Thresholds": "at the means of the columns in cs()"} if self.parameters else {}
+        return {"Categories": " < ".join(self.categories), **where, **super().facts()}
+
+    def numbered(self, values: Floats) -> Floats:
+        return np.searchsorted(self.scores, values).astype(float)
 
     def rough_thresholds(self) -> Floats:
-        return self.link.forward(np.cumsum(np.bincount(self.codes))[:-1] / len(self.codes))
+        counts = np.bincount(self.codes, self.weights).astype(float)
+        counts = np.maximum(counts, 1e-3 * counts.min(initial=np.inf, where=counts > 0))
+        return self.link.forward(np.cumsum(counts)[:-1] / counts.sum())
 
-    def likelihood(self) -> Likelihood:
+    def guess(self) -> Floats:
+        rough = self.rough_thresholds()
+        edges = np.concatenate([[rough[0] - 2], rough, [rough[-1] + 2]]) - rough[self.anchor]
+        return np.asarray((edges[self.codes] + edges[self.codes + 1]) / 2)
+
+    def shortcut(self) -> Likelihood | None:
+        if self.parameters:
+            return None
         rows = {"logit": _logit, "probit": _probit, "cloglog": _cloglog}[self.link.name]
-        rough, anchor = self.rough_thresholds(), self.anchor
-        edges = np.concatenate([[rough[0] - 2], rough, [rough[-1] + 2]]) - rough[anchor]
-        guess = (edges[self.codes] + edges[self.codes + 1]) / 2
         inner = np.bincount(self.codes)[1:-1] * (rows is _logit)
-        table = np.array([len(rough), anchor, *inner], float)
+        table = np.array([len(self.thresholds), self.anchor, *inner], float)
         codes = self.codes.astype(float)
-        return Likelihood(rows, [codes], guess, _place_thresholds, table, concave=True)
+        return Likelihood(rows, [codes], self.guess(), _place_thresholds, table, concave=True)
 
-    def observe(self, name: str, predictor: Any, own: Mapping[str, Any]) -> None:
-        import pymc as pm
-        import pytensor.tensor as pt
+    def setting(self) -> list[float]:
+        count = len(self.thresholds)
+        return [
+            self.links.index(self.link.name),
+            bool(self.parameters),
+            count,
+            self.anchor,
+            *[0.0] * (2 * count + 2),
+        ]
 
-        limits = own["threshold"][None, :] - predictor[:, None]
-        below, above = symbolic_log_tails(self.link, limits)
+    def _symbolic_chances(self, given: Given) -> Any:
+        """Their logarithms, as (row, category)."""
+        pt, limits = given.maths, given["threshold"][None, :] - given.predictor[:, None]
+        if self.parameters:
+            limits -= pt.stack([given[own.name] for own in self.parameters], axis=-1)
+        below, above = pt.log_tails(self.link, limits)
         upper_tail = limits[:, :-1] > 0
         whole = pt.switch(upper_tail, above[:, :-1], below[:, 1:])
         part = pt.switch(upper_tail, above[:, 1:], below[:, :-1])
         inner = whole + pt.log1mexp(part - whole)
-        log_chances = pt.concatenate([below[:, :1], inner, above[:, -1:]], axis=1)
-        pm.Categorical(name, logit_p=log_chances, observed=self.codes, dims="row")
+        found = pt.concatenate([below[:, :1], inner, above[:, -1:]], axis=1)
+        if not self.parameters:
+            return found
+        return pt.switch((limits[:, 1:] > limits[:, :-1]).all(axis=1)[:, None], found, -np.inf)
+
+    def in_pymc(self, given: Given) -> tuple[Any, dict[str, Any]] | None:
+        import pymc as pm
+
+        return (
+            None
+            if self.parameters
+            else (pm.Categorical, {"logit_p": self._symbolic_chances(given)})
+        )
+
+    def _thresholds(self, given: Given) -> Floats:
+        """As (draws, rows or 1, thresholds)."""
+        values = given["threshold"]
+        values = values[:, None] if values.ndim == given.predictor.ndim else values
+        if not self.parameters:
+            return values
+        values = values - np.stack([given[own.name] for own in self.parameters], axis=-1)
+        ordered = np.maximum.accumulate(values, axis=-1)
+        if ((ordered > values).any(axis=-1).mean(axis=0) > _MOST_CROSSING).any():
+            warn(
+                "In some rows the thresholds of cs() cross, so a category is given no probability. "
+                "Those rows lie beyond the fitted ones; do not rely on their predictions."
+            )
+        return np.asarray(ordered)
 
     def _at_most(self, given: Given, category: int) -> Floats:
-        return self.link.inverse(_thresholds(given)[..., category] - given.predictor)
+        return self.link.inverse(self._thresholds(given)[..., category] - given.predictor)
 
     def _expectation(self, given: Given, values: Floats) -> Floats:
         """The mean of something that takes one of `values` in each category."""
@@ -189,17 +287,21 @@ class Cumulative(Family):
     def simulate(self, given: Given, rng: np.random.Generator) -> Floats:
         latent = given.predictor + self.link.forward(rng.random(given.predictor.shape))
         passed = np.zeros(latent.shape, int)
-        for threshold in np.moveaxis(_thresholds(given), -1, 0):
+        for threshold in np.moveaxis(self._thresholds(given), -1, 0):
             passed += latent > threshold
         return self.scores[passed]
 
     def _limits(self, given: Given, codes: Integers) -> tuple[Floats, Floats]:
-        edges = np.pad(_thresholds(given), ((0, 0), (0, 0), (1, 1)), constant_values=(-_FAR, _FAR))
+        edges = np.pad(
+            self._thresholds(given), ((0, 0), (0, 0), (1, 1)), constant_values=(-_FAR, _FAR)
+        )
         rows = np.arange(edges.shape[1])
         return edges[:, rows, codes] - given.predictor, edges[:, rows, codes + 1] - given.predictor
 
-    def log_likelihood(self, given: Given, rows: Integers) -> Floats:
-        low, high = self._limits(given, self.codes[rows])
+    def log_density(self, given: Given, values: Floats) -> Any:
+        if given.maths.symbolic:
+            return self._symbolic_chances(given)[np.arange(len(values)), values.astype(int)]
+        low, high = self._limits(given, values.astype(int))
         below_low, above_low = log_tails(self.link, low)
         below_high, above_high = log_tails(self.link, high)
         whole = np.where(low > 0, above_low, below_high)

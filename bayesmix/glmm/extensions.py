@@ -1,6 +1,6 @@
 """A GLMM's arguments beyond its formula: related levels, Z matrices and models of SDs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesmix.data.design.building import Design, build_design
+from bayesmix.arrays import Integers
+from bayesmix.data.design.building import Design
 from bayesmix.data.design.relations import Relationship, precision_of, read_relationship
 from bayesmix.data.table.columns import as_numbers
 from bayesmix.data.table.factors import level_label
 from bayesmix.data.table.frames import listing, select_columns, suggestion
 from bayesmix.errors import InputError, collecting_warnings
-from bayesmix.terms.base import TERMS
 
 
 def by_group(name: str, given: Any, example: str) -> dict[str, Any]:
@@ -38,19 +38,24 @@ def one_sided(name: str, formula: Any) -> str:
     return formula if "~" in formula else f"~ {formula}"
 
 
-def without_weightless(design: Design, weights: str, extra: Sequence[str]) -> Design:
+def without_weightless(design: Design, weights: str, build: Callable[[Any], Design]) -> Design:
     """Rows of weight zero count for nothing: not in a level, a default prior or a transform."""
     column = design.kept[weights]
     if column.dtype.kind not in "biufm" or not (zero := as_numbers(column) == 0).any():
         return design
     if zero.all():
         raise InputError(f"The weight {weights} is zero in every row.")
+    return without_rows(design, np.flatnonzero(zero), build)
+
+
+def without_rows(design: Design, unwanted: Integers, build: Callable[[Any], Design]) -> Design:
+    """The design as if those of its kept rows had been dropped too."""
+    if not len(unwanted):
+        return design
     with collecting_warnings():
-        weighted = build_design(
-            design.formula, design.kept[~zero], extra_columns=extra, terms=TERMS
-        )
-    positions = np.delete(np.arange(len(design.data)), design.dropped)[zero]
-    return replace(weighted, data=design.data, dropped=np.union1d(design.dropped, positions))
+        rest = build(design.kept.iloc[np.delete(np.arange(len(design.kept)), unwanted)])
+    positions = np.delete(np.arange(len(design.data)), design.dropped)[unwanted]
+    return replace(rest, data=design.data, dropped=np.union1d(design.dropped, positions))
 
 
 def attach_loadings(

@@ -6,22 +6,112 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmix.arguments import generator, positive_number
+from bayesmix.arguments import check_probability, generator, positive_number, recorded_seed
 from bayesmix.arrays import Seed
 from bayesmix.errors import InputError
+from bayesmix.families.categorical import Categorical
 from bayesmix.families.ordinal import Cumulative
 from bayesmix.glmm import variances
+from bayesmix.glmm.marginal_means import Names, combinations
 from bayesmix.mixed.model import MixedModel
-from bayesmix.posterior.draws import blocks, count_draws
-from bayesmix.posterior.prediction import check_effects
-from bayesmix.posterior.protocol import Effects
+from bayesmix.posterior.categories import by_category
+from bayesmix.posterior.draws import (
+    INTERVAL_COLUMNS,
+    blocks,
+    count_draws,
+    parameter_draws,
+    summarise,
+)
+from bayesmix.posterior.prediction import check_effects, expected_responses, fitted_rows
+from bayesmix.posterior.protocol import Effects, Model
 from bayesmix.results.fit import Fit
+from bayesmix.results.survival import SurvivalMethods
 
 
 class GLMMFit(Fit):
     """The posterior of a `GLMM`."""
 
     model: MixedModel[Any]
+
+    def predict(
+        self,
+        new: pd.DataFrame | None = None,
+        seed: Seed = None,
+        *,
+        effects: Effects = "include",
+        prob: float = 0.95,
+        progress: bool = True,
+        parameter: str | None = None,
+    ) -> pd.DataFrame:
+        """Summarise the mean of the response, zeros included. See `Fit.predict`.
+
+        `parameter` names one to summarise instead, such as "zi", "shape" or "mu", or a category.
+        A categorical response has no mean, and gets a row for each category's probability.
+        """
+        options = (
+            self.prediction_draws,
+            new,
+            effects,
+            recorded_seed(seed) if self.model._parts.family.title else seed,
+        )
+
+        def table(model: Model) -> pd.DataFrame:
+            return expected_responses(model, *options[:3], generator(options[3]), prob, progress)
+
+        return (
+            by_category(self.model, table)
+            if parameter is None
+            else table(self.model.focused(parameter))
+        )
+
+    def residuals(self, *, progress: bool = True) -> "pd.Series[float]":
+        """Compute Pearson residuals, given the rows' groups' effects. A censored row has none."""
+        observed = self.model.observed()
+        if observed.kind == "categorical":
+            raise InputError("A categorical response has no residuals. Use predict_categories().")
+        found = super().residuals(progress=progress)
+        return found if observed.bounds is None else found.where(np.equal(*observed.bounds))
+
+    def marginal_means(
+        self,
+        factors: Names,
+        by: Names | None = None,
+        *,
+        pairwise: bool = False,
+        scale: str = "link",
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Summarise the mean's predictor at each level, in a typical group, as emmeans does.
+
+        Other factors' levels count equally, and measurements are held at their means.
+
+        Parameters
+        ----------
+        factors, by : str, list of str, or dict
+            Columns, or columns with their values.
+        pairwise : bool
+            Give the difference between each pair of levels of `factors`, within each of `by`.
+        scale : {"link", "response"}
+            "response" applies the inverse link. Log and logit differences then become ratios.
+        """
+        check_probability(prob)
+        found = combinations(self.model, factors, by, pairwise, scale, False)
+        labels, values = parameter_draws(self.model, self.posterior)
+        own = values.reshape(len(labels), -1)[[labels.index(x) for x in found.labels]]
+        linear = (found.weights @ own).T + found.offset
+        table = pd.DataFrame(summarise(found.shown(linear), prob), found.index, INTERVAL_COLUMNS)
+        table.attrs.update(prob=prob, scale=scale)
+        return table.assign(p_above=(linear > 0).mean(axis=0)) if pairwise else table
+
+    def r2(self, prob: float = 0.95) -> pd.DataFrame:
+        """Summarise the shares of variance that the model explains.
+
+        "marginal" counts the fixed terms and "conditional" the group terms too, on the
+        predictor's scale. "response" counts both, on the response's own scale.
+        """
+        return variances.r2_table(
+            self.model._parts, self.prediction_draws, self.model.observed(), prob
+        )
 
     def scales(self, prob: float = 0.95) -> pd.DataFrame:
         """Summarise, by parameter and stratum, each SD that `scale=` or `sigma=` models."""
@@ -30,7 +120,7 @@ class GLMMFit(Fit):
     def icc(self, group: str | None = None, prob: float = 0.95) -> pd.DataFrame:
         """Summarise the intraclass correlation: a factor's share of the unexplained variance.
 
-        Binary and ordinal responses use the latent scale. Modelled SDs give one for each stratum.
+        Modelled SDs give one for each stratum.
         """
         return variances.share_table(self.model._parts, self.prediction_draws, group, 1.0, prob)
 
@@ -42,14 +132,15 @@ class GLMMFit(Fit):
     def predict_categories(
         self, new: pd.DataFrame | None = None, seed: Seed = None, *, effects: Effects = "include"
     ) -> pd.DataFrame:
-        """Give each row's posterior mean probability of each category of an ordinal response.
+        """Give each row's posterior mean probability of each category of the response.
 
         Arguments are those of `predict`.
         """
         family, draws = self.model._parts.family, self.prediction_draws
-        if not isinstance(family, Cumulative):
+        if not isinstance(family, Cumulative | Categorical):
             raise InputError(
-                f'predict_categories is for family="cumulative". For {family.name}, use predict.'
+                'predict_categories is for family="cumulative" or "categorical". '
+                f"For {family.name}, use predict."
             )
         check_effects(effects)
         predictions = self.model.predictive(draws, new, effects, generator(seed))
@@ -59,3 +150,50 @@ class GLMMFit(Fit):
                 chance = partial(family.chance, category=category)
                 chances[rows, category] = predictions.expectation(rows, chance).mean(axis=0)
         return pd.DataFrame(chances, predictions.index, list(family.categories))
+
+
+class SurvivalFit(SurvivalMethods, GLMMFit):
+    """The posterior of a `GLMM` of survival times. Each row is predicted from time 0, as if its
+    covariates never changed."""
+
+    def predict(
+        self,
+        new: pd.DataFrame | None = None,
+        seed: Seed = None,
+        *,
+        effects: Effects = "include",
+        prob: float = 0.95,
+        progress: bool = True,
+        parameter: str | None = None,
+        horizon: float | None = None,
+    ) -> pd.DataFrame:
+        """Summarise each row's mean survival time, restricted to `horizon`.
+
+        The horizon defaults to the longest follow-up, and is kept in `.attrs`. For the other
+        arguments, see `GLMMFit.predict`.
+        """
+        if parameter is None:
+            return self._before(horizon, "restricted", new, effects, seed, prob, progress)
+        if horizon is not None:
+            raise InputError("horizon restricts the mean time, and does not go with parameter=.")
+        return super().predict(
+            new, seed, effects=effects, prob=prob, progress=progress, parameter=parameter
+        )
+
+    def residuals(self, *, progress: bool = True) -> "pd.Series[float]":
+        """Compute (event - H) / sqrt(H), where H is the row's expected number of events.
+
+        A row whose event lies in an interval has none.
+        """
+        observed, predictions = self.model.observed(), fitted_rows(self.model, self._draws)
+        spent, events = np.empty(len(observed.values)), np.asarray(observed.events)
+        for rows in blocks(len(spent), count_draws(self._draws), "Residuals", progress):
+            below, up_to = predictions.cdf(rows)
+            alive = 1 - np.where(events[rows] == 1, (below + up_to) / 2, below)
+            spent[rows] = np.maximum(-np.log(np.maximum(alive, 1e-16)).mean(axis=0), 1e-300)
+        found = pd.Series((events - spent) / np.sqrt(spent), predictions.index, name="residual")
+        return (
+            found
+            if observed.bounds is None
+            else found.where(np.equal(*observed.bounds) | (events == 0))
+        )

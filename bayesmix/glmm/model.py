@@ -1,6 +1,7 @@
 """The GLMM class."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -8,20 +9,26 @@ import xarray as xr
 
 from bayesmix.arrays import Seed
 from bayesmix.data.design import identification
-from bayesmix.data.design.building import build_design
-from bayesmix.data.formula.reading import read_formula, split_formulas
+from bayesmix.data.design.contrast_matrices import storable
+from bayesmix.data.design.responses import choose_event_code
+from bayesmix.data.formula.expressions import CONSTANTS
+from bayesmix.data.formula.reading import read_formula
+from bayesmix.data.formula.resolving import resolve
+from bayesmix.data.formula.syntax import column_names
 from bayesmix.data.table.factors import plain_value
-from bayesmix.errors import InputError
+from bayesmix.data.table.frames import column_labels
+from bayesmix.errors import InputError, collecting_warnings
 from bayesmix.families.base import Coding
-from bayesmix.families.choosing import make_family
+from bayesmix.families.choosing import make_family, read_name
+from bayesmix.families.cox import Cox
 from bayesmix.glmm import extensions
-from bayesmix.glmm.fit import GLMMFit
+from bayesmix.glmm.fit import GLMMFit, SurvivalFit
+from bayesmix.glmm.formulas import Formulas, require_distinct
 from bayesmix.glmm.predictors import make_predictors
-from bayesmix.glmm.variances import modelled_sds
+from bayesmix.glmm.weak_parts import prior_decides
 from bayesmix.mixed.model import MixedModel
 from bayesmix.mixed.structure import Parts
 from bayesmix.posterior.protocol import Description, Panel, read_conventions
-from bayesmix.terms.base import TERMS
 
 if TYPE_CHECKING:
     from bayesmix.glmm.classical.comparison import EstimatorComparison
@@ -33,23 +40,27 @@ class GLMM(MixedModel[GLMMFit]):
 
     Parameters
     ----------
-    formula : str
-        In lme4's notation, such as "y ~ x + (x | subject)".
+    formula : str or list of str
+        In lme4's notation, such as "y ~ x + (x | subject)". Formulas for other parameters
+        follow it, as in "y ~ x; zi ~ x".
     data : pandas or Polars data frame
     family : str
-        gaussian, student_t, bernoulli, binomial, poisson, negative_binomial, gamma,
-        exponential or cumulative.
+        gaussian, student_t, bernoulli, binomial, beta_binomial, poisson, negative_binomial,
+        nbinom1, generalised_poisson, gamma, exponential, lognormal, weibull, loglogistic,
+        tweedie, beta, ordered_beta, cumulative, categorical or cox. Most can follow
+        zero_inflated_, hurdle_ or truncated_.
     link : str, optional
-        For bernoulli, binomial and cumulative: logit (the default), probit or cloglog. For
-        poisson: log or identity. For gamma and exponential: log, inverse or identity.
+        By default, the family's usual one.
     priors : dict, optional
         From a label, or a class (beta, sd, cor, sigma), to text such as "Normal(0, 1)".
     missing : {"raise", "drop"}
         What to do with rows that lack a value that the model uses.
     event : label, optional
         The value of a binary response that counts as the event. By default, the later one.
+        For Surv(), the status of an event: 1 or 2.
     categories : list, optional
-        The values of an ordinal response, from lowest to highest.
+        The values of an ordinal response, from lowest to highest; or of a categorical one, with
+        the reference first.
     covariance, precision : dict, optional
         From a grouping factor to a known matrix between its levels, or that matrix's inverse:
         a DataFrame labelled by level, a pair (matrix, labels), or `pedigree_precision(...)`.
@@ -60,18 +71,21 @@ class GLMM(MixedModel[GLMMFit]):
         Such a model for the residual SD, or its known value.
     weights : str, optional
         A column that divides each row's residual variance. A row of weight 0 is only predicted.
+        For a binomial share, the trials.
     Z : dict, optional
         From a name to a matrix, or a list of columns, that multiplies further normal effects.
+    contrasts : dict, optional
+        From a factor to "sum", "helmert", "poly", "diff", "treatment" or a matrix.
     conventions : int
         The edition of the default priors. A saved fit records its own, and so keeps them.
     """
 
     kind: ClassVar[str] = "glmm"
-    fit_class = GLMMFit
+    fit_class: type[GLMMFit] = GLMMFit
 
     def __init__(
         self,
-        formula: str,
+        formula: str | Sequence[str],
         data: Any,
         family: str = "gaussian",
         link: str | None = None,
@@ -87,28 +101,40 @@ class GLMM(MixedModel[GLMMFit]):
         weights: str | None = None,
         Z: Mapping[str, Any] | None = None,  # noqa: N803 (the matrix's usual name)
         conventions: int = 2,
+        contrasts: Mapping[str, Any] | None = None,
     ) -> None:
         conventions = read_conventions(conventions)
         scales = {
             group: extensions.one_sided("scale", text)
             for group, text in extensions.by_group("scale", scale, '"~ C(environment)"').items()
         }
-        main, formulas = split_formulas(formula)
-        of_sigma = {"sigma": extensions.one_sided("sigma", sigma)} if isinstance(sigma, str) else {}
-        if sigma is not None and "sigma" in formulas:
-            raise InputError("sigma has a formula after the ;, and is also given as sigma=.")
         if not isinstance(weights, str | None):
             raise InputError("weights must be the name of a column.")
-        texts = *scales.values(), *of_sigma.values(), *formulas.values()
-        extra = [name for text in texts for name in read_formula(text).columns()]
-        extra += [weights] if weights else []
+        formula, contrasts = resolve(formula, data, [weights]), storable(contrasts)
+        formulas = Formulas.read(formula, contrasts, read_name(family, link)[0] is Cox)
+        of_sigma = {"sigma": extensions.one_sided("sigma", sigma)} if isinstance(sigma, str) else {}
+        if sigma is not None and "sigma" in formulas.others:
+            raise InputError("sigma has a formula after the ;, and is also given as sigma=.")
+        texts = [*scales.values(), *of_sigma.values()]
+        extra = [
+            name for text in (*texts, *formulas.texts()) for name in read_formula(text).columns()
+        ]
+        extra += [*column_names(*formulas.strata), *([weights] if weights else [])]
         data, loadings = extensions.attach_loadings(
-            data, [*read_formula(main).columns(), *extra], extensions.by_group("Z", Z, "matrix")
+            data,
+            [*read_formula(formulas.main).columns(), *extra],
+            extensions.by_group("Z", Z, "matrix"),
         )
+        extra = [name for name in extra if name not in CONSTANTS or name in column_labels(data)]
         extra += [column for columns in loadings.values() for column in columns]
-        design = build_design(main, data, missing=missing, extra_columns=extra, terms=TERMS)
+        build = partial(formulas.design, formulas.main, extra_columns=extra)
+        design = build(data, missing=missing)
+        for text in [*texts, *formulas.texts()] * (missing == "drop"):
+            with collecting_warnings():
+                unusable = formulas.design(text, design.kept, missing="drop").dropped
+            design = extensions.without_rows(design, unusable, build)
         self._rows_text, usable = design.describe_rows(), design.kept
-        design = extensions.without_weightless(design, weights, extra) if weights else design
+        design = extensions.without_weightless(design, weights, build) if weights else design
         if n_weightless := len(usable) - len(design.kept):
             self.rows_to_predict = usable
             self._rows_text += f", of which {n_weightless:,} have weight 0 and count for nothing"
@@ -121,15 +147,27 @@ class GLMM(MixedModel[GLMMFit]):
             raise InputError(f'The formula needs a response, as in "y {formula.strip()}".')
         if isinstance(categories, str) or not np.iterable([] if categories is None else categories):
             raise InputError("categories must be a list of labels, from lowest to highest.")
+        response = design.response
+        if response.function == "Surv" and response.stated.censoring in ("right", "left"):
+            event = choose_event_code(response, event)
         coding = Coding(
             plain_value(event),
             None if categories is None else list(map(plain_value, categories)),
             design.kept[weights] if weights else None,
             None if of_sigma else plain_value(sigma),
-            [*of_sigma, *formulas],
+            [*of_sigma, *formulas.others],
             design.rows.offset,
+            formulas.read_strata(design.kept),
+            bool(formulas.by_threshold),
         )
-        chosen = make_family(family, link, design.response, coding)
+        chosen = make_family(family, link, response, coding)
+        if chosen.level and coding.strata:
+            codes = coding.strata.codes(None)
+            require_distinct(
+                design, np.eye(codes.max() + 1)[codes, 1:], "the strata's own baselines"
+            )
+        if chosen.kind == "survival":
+            self.fit_class = SurvivalFit
         if not (design.fixed_labels or design.groups or design.calls):
             raise InputError("The formula has no intercept, predictor or group term to fit.")
         if chosen.thresholds and not design.has_intercept:
@@ -138,6 +176,7 @@ class GLMM(MixedModel[GLMMFit]):
         of_others = formulas, of_sigma.get("sigma"), scales
         predictors = make_predictors(design, chosen, precisions, *of_others, conventions > 1)
         self._parts = Parts.assemble(chosen, *predictors, stated)
+        formulas.require_used_contrasts(self.designs)
         aliased, separated = self._parts.undecided_columns()
         identification.require_proper(
             design, self._parts.mean.coefficients.column_priors, aliased | separated
@@ -163,7 +202,7 @@ class GLMM(MixedModel[GLMMFit]):
             "sigma": plain_value(sigma),
             "weights": weights,
             "Z": loadings,
-        }
+        } | ({"contrasts": contrasts} if contrasts else {})
         self._relationships = relationships
 
     def estimate(
@@ -237,17 +276,19 @@ class GLMM(MixedModel[GLMMFit]):
             **{
                 f"Model of {each.title}": each.design.formula
                 for each in self._parts.predictors[1:]
-                if each.coefficients.labels or each.terms
+                if (each.coefficients.labels or each.terms) and each.coefficients.variable != "beta"
             },
         }
         priors = self._parts.table.describe()
         title = "Generalised linear mixed model"
         return Description(title, self._specification["formula"], facts, priors, self._cautions)
 
-    def report_sections(self, draws: xr.Dataset) -> Sequence[Panel]:
-        """The SDs by stratum, where they are modelled."""
-        if not modelled_sds(self._parts):
-            return ()
-        from bayesmix.glmm.sections import scale_sections
+    def doubts(self, draws: xr.Dataset) -> Sequence[str]:
+        """Where the prior decides a parameter that has a formula, or one beside extra zeros."""
+        return prior_decides(self._parts, draws)
 
-        return scale_sections(self._parts, draws)
+    def report_sections(self, draws: xr.Dataset) -> Sequence[Panel]:
+        """Checks of survival curves, and the SDs by stratum where they are modelled."""
+        from bayesmix.glmm.sections import scale_sections, survival_sections
+
+        return [*survival_sections(self, draws), *scale_sections(self._parts, draws)]

@@ -15,12 +15,13 @@ from bayesmix.data.formula.reading import read_formula
 from bayesmix.data.table.frames import listing
 from bayesmix.errors import InputError
 from bayesmix.families.base import Auxiliary, Family
+from bayesmix.glmm.formulas import Formulas
 from bayesmix.mixed import predictors
-from bayesmix.mixed.coefficients import Coefficients, Thresholds
+from bayesmix.mixed.coefficients import Anchored, Coefficients, Thresholds
 from bayesmix.mixed.predictors import Predictor
 from bayesmix.priors.defaults import Defaults, default_prior, half_normal
 from bayesmix.priors.laws import Prior
-from bayesmix.terms.base import TERMS, Setting
+from bayesmix.terms.base import Setting
 from bayesmix.terms.levels import Stems
 
 _WIDTH = 2.5
@@ -35,50 +36,84 @@ def make_predictors(
     design: Design,
     family: Family,
     precisions: Mapping[str, sparse.csr_array],
-    formulas: Mapping[str, str],
+    formulas: Formulas,
     sigma: str | None,
     scales: Mapping[str, str],
     centre: bool,
 ) -> tuple[Predictor, dict[str, Predictor]]:
     """The mean's predictor, and those of the family's other parameters."""
-    setting = Setting(design, replace(_defaults(design, family), centre_others=centre), Stems())
+    defaults, stems = replace(_defaults(design, family), centre_others=centre), Stems()
+    setting = Setting(design, defaults, stems, family.title, variable="beta" * bool(family.title))
     terms = predictors.make_terms(setting, precisions)
 
-    def anchored(title: str, text: str, base: Auxiliary | None, what: str) -> Predictor:
-        own, defaults = (
-            _read_anchored(what, text, design),
-            replace(_OF_SCALES, centre_others=centre),
+    def anchored(title: str, own: Design, base: Auxiliary | None) -> Predictor:
+        return predictors.anchored_predictor(
+            title, own, base, replace(_OF_SCALES, centre_others=centre), stems
         )
-        return predictors.anchored_predictor(title, own, base, defaults, setting.stems)
 
-    others = {}
-    for own in (own for own in family.parameters if own.by_row):
-        if own.name in formulas:
-            rows = build_design(formulas[own.name], design.kept, terms=TERMS)
-            others[own.name] = predictors.formula_predictor(own, rows, setting.stems)
-        else:
-            text = sigma if own.name == "sigma" and sigma else "~ 1"
-            others[own.name] = anchored(own.name, text, own, own.name)
+    def other(own: Auxiliary) -> Predictor:
+        implied = {
+            "strata": f" + {formulas.strata_term}" * bool(formulas.strata),
+            "rate": formulas.exposure,
+        }
+        rest = implied.get(own.follows, "")
+        if own.follows == "mean":
+            level = default_prior("Normal", _INTERCEPT_WIDTH, own.start - design.rows.offset.mean())
+            like = replace(
+                setting, parameter=own.title, defaults=replace(defaults, intercept=level)
+            )
+            return Predictor(own.name, Coefficients(like), predictors.make_terms(like, precisions))
+        if own.follows == "cs":
+            like = Setting(
+                formulas.threshold_design(design), defaults, stems, own.title, variable="beta"
+            )
+            return Predictor(own.name, Anchored(like, None), [])
+        if own.name in formulas.others:
+            rows = formulas.design(formulas.others[own.name] + rest, design.kept)
+            return predictors.formula_predictor(own, rows, stems)
+        if own.name == "sigma" and sigma:
+            return anchored(own.name, _read_anchored(own.name, sigma + rest, design, formulas), own)
+        rows = formulas.design(f"~ 1{rest}", design.kept)
+        return predictors.anchored_predictor(
+            own.name, rows, own, replace(_OF_SCALES, slope=1.0) if rest else _OF_SCALES, stems
+        )
+
+    others = {own.name: other(own) for own in family.parameters if own.by_row}
     of_groups = {
-        group: anchored(f"scale({group})", text, None, f"the SD of {group}")
+        group: anchored(
+            f"scale({group})", _read_anchored(f"the SD of {group}", text, design, formulas), None
+        )
         for group, text in scales.items()
     }
-    taken = [own.name for own in family.parameters]
+    if of_groups and family.title:
+        raise InputError(f"The {family.name} family takes no scale=.")
+    taken = [
+        x for own in (family.level, *family.parameters) if own for x in (own.name, *own.labels)
+    ]
     taken += [
         x for each in (*others.values(), *of_groups.values()) for x in each.coefficients.labels
     ]
-    fixed = (
-        Thresholds(setting, taken, family) if family.thresholds else Coefficients(setting, taken)
+    fixed: Coefficients
+    if family.thresholds:
+        fixed = Thresholds(setting, taken, family)
+    else:
+        fixed = (
+            Anchored(setting, family.level, taken) if family.level else Coefficients(setting, taken)
+        )
+    mean, *rest = predictors.join_keyed_terms(
+        [Predictor("mean", fixed, terms, of_groups), *others.values()]
     )
-    return Predictor("mean", fixed, terms, of_groups), others
+    return mean, dict(zip(others, rest, strict=True))
 
 
-def _read_anchored(name: str, formula: str, main: Design) -> Design:
+def _read_anchored(name: str, formula: str, main: Design, formulas: Formulas) -> Design:
     what, parsed = f"The formula for {name}", read_formula(formula)
     if parsed.response is not None or parsed.offsets:
         raise InputError(f'{what} takes no response or offset. Write it like "~ C(environment)".')
     # With an intercept, ~ 0 + C(g) spans the same SDs.
-    design = replace(build_design(f"{formula} + 1", main.kept), formula=formula)
+    design = replace(
+        build_design(f"{formula} + 1", main.kept, contrasts=formulas.contrasts), formula=formula
+    )
     if len(design.groups) > 1 or any(term.terms != ("Intercept",) for term in design.groups):
         raise InputError(f"{what} can have one group term, of the form (1 | stratum).")
     if (aliased := examine_columns(design.rows.fixed).aliased[1:]).any():

@@ -1,18 +1,38 @@
-"""The parts of the report that show heterogeneous variances."""
+"""The parts of the report that only a GLMM has: survival curves, and heterogeneous variances."""
+
+from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 
+from bayesmix.arguments import generator
+from bayesmix.arrays import Floats, Integers
+from bayesmix.checks.proportional_hazards import RiskSets, time_trends
+from bayesmix.checks.replicates import spaced_draws
+from bayesmix.checks.survival_curves import MOST_DRAWS, MOST_ROWS, Calibration, FittedLaws
+from bayesmix.data.design.censoring import Sets
+from bayesmix.data.table.frames import listing
+from bayesmix.families.law import Law
+from bayesmix.families.positive import Positive
 from bayesmix.figures import canvas
-from bayesmix.glmm.variances import scale_table
+from bayesmix.glmm.variances import modelled_sds, scale_table
+from bayesmix.mixed.model import MixedModel
+from bayesmix.mixed.prediction import Predictions
 from bayesmix.mixed.structure import Parts
+from bayesmix.posterior.draws import blocks, count_draws
 from bayesmix.posterior.protocol import Panel
+from bayesmix.report.survival_panels import curve_panels
 
 _MOST_SHOWN = 40
+_MOST_TESTED = 50_000
+_LEVEL = 0.02
 
 
 def scale_sections(parts: Parts, draws: xr.Dataset) -> list[Panel]:
-    sections = []
+    sections: list[Panel] = []
+    if not modelled_sds(parts):
+        return sections
     for label, table in scale_table(parts, draws, 0.95).groupby("parameter", sort=False):
         shown = table.droplevel("parameter").iloc[:: -(-len(table) // _MOST_SHOWN)]
         positions = np.arange(len(shown))
@@ -26,3 +46,76 @@ def scale_sections(parts: Parts, draws: xr.Dataset) -> list[Panel]:
             text += " An even sample of the strata is shown."
         sections.append(Panel(f"{label} by stratum", text, figure))
     return sections
+
+
+def survival_sections(model: MixedModel[Any], draws: xr.Dataset) -> list[Panel]:
+    observed, parts = model.observed(), model._parts
+    if observed.events is None or observed.entry is None:
+        return []
+    if observed.bounds is not None:
+        text = (
+            "Some events are known only to lie in an interval. Kaplan–Meier curves and the test of "
+            "proportional hazards need their times, so neither is shown."
+        )
+        return [Panel("Survival curves", text)]
+    draws, entry = spaced_draws(draws, 1, MOST_DRAWS), observed.entry
+    own, typical = (Predictions(parts, draws, None, x, generator(0)) for x in ("include", "zero"))
+
+    def since_entry(rows: Integers, times: Floats) -> Floats:
+        at_entry = own.alive(own.given(rows), np.maximum(entry[rows], 1e-100))
+        return np.minimum(own.curve(rows, times) / np.maximum(at_entry[..., None], 1e-300), 1.0)
+
+    # Tied events stand for periods, which Kaplan–Meier counts as over at their ends.
+    sets = cast(Sets, parts.family.sets)
+    follow_up = entry, np.where(observed.events == 1, sets.high, sets.low), observed.events
+    laws = FittedLaws(own.log_likelihood, since_entry, typical.curve)
+    checks = Calibration(
+        laws, count_draws(draws), observed.cases(MOST_ROWS, generator(0)), follow_up
+    )
+    return [*curve_panels(checks, observed), *_proportional_hazards(model, draws, follow_up)]
+
+
+def _proportional_hazards(
+    model: MixedModel[Any], draws: xr.Dataset, follow_up: Sequence[Floats]
+) -> list[Panel]:
+    parts, rows = model._parts, model.observed().cases(_MOST_TESTED, generator(0))
+    law, design = cast(Law, parts.family).base, parts.design
+    terms = {name: at for name, at in design.fixed_terms.items() if name != "Intercept"}
+    if not (terms and cast(Positive, law).proportional):
+        return []
+    predictions, offset = (
+        Predictions(parts, draws, None, "include", generator(0)),
+        np.empty(len(rows)),
+    )
+    for at in blocks(len(rows), count_draws(draws)):
+        given = predictions.given(rows[at])
+        rest = given.predictor - parts.mean.coefficients.value(draws, design.rows.fixed[rows[at]])
+        offset[at] = (rest * (1 if law.level else -given.own.get("shape", 1.0))).mean(axis=0)
+    strata = law._coding.strata
+    codes = strata.codes(None)[rows] if strata else np.zeros(len(rows), np.int64)
+    sets = RiskSets(*(values[rows] for values in follow_up), codes)  # type: ignore[call-arg, arg-type]
+    table = time_trends(sets, design.rows.fixed[rows], offset, terms)
+    if table.empty:
+        return []
+    changing = table.index[table["p"] * len(table) <= _LEVEL].tolist()
+    finding = (
+        f"The hazard ratio of {listing(changing)} changes with time, so its coefficient is only an "
+        "average over follow-up. Put a factor in strata(), or split follow-up into periods and let "
+        "the effect differ between them."
+    )
+    text = (
+        "The model takes each hazard ratio to be the same at all times. A small p says that it "
+        "drifts instead (the test of Grambsch and Therneau, with any group effects held at their "
+        f"posterior means). A term fails if p is below {_LEVEL:g} over the number of terms. "
+    )
+    verdict = finding if changing else "No term fails, although few events could not show a drift."
+    return [
+        Panel(
+            "Proportional hazards",
+            text + verdict,
+            None,
+            table,
+            "proportional hazards",
+            finding if changing else None,
+        )
+    ]

@@ -1,6 +1,7 @@
 """SDs by stratum, and the share of variance that lies between groups."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,17 +9,18 @@ import xarray as xr
 
 from bayesmix.arguments import check_probability, generator
 from bayesmix.arrays import Floats, Integers
+from bayesmix.checks.replicates import spaced_draws
 from bayesmix.data.design.building import Design
 from bayesmix.data.table.frames import listing
 from bayesmix.errors import InputError
-from bayesmix.families.base import Family
 from bayesmix.mixed.prediction import Predictions
 from bayesmix.mixed.predictors import Predictor
 from bayesmix.mixed.structure import Parts
-from bayesmix.posterior.draws import INTERVAL_COLUMNS, count_draws, flat_draws, summarise
+from bayesmix.posterior.draws import INTERVAL_COLUMNS, flat_draws, summarise
+from bayesmix.posterior.protocol import Observed
 
 _MOST_STRATA = 200
-_LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
+_MOST_ROWS = 2000
 
 
 def strata_of(designs: list[Design]) -> tuple[Integers, list[str]]:
@@ -72,34 +74,77 @@ def scale_table(parts: Parts, draws: xr.Dataset, prob: float) -> pd.DataFrame:
     return _table(each(), prob)
 
 
-def _residual_variance(family: Family, predictions: Predictions, rows: Integers) -> Floats | float:
-    if family.link.name in _LATENT_VARIANCES:
-        return _LATENT_VARIANCES[family.link.name]
-    if family.links != ("identity",):
+def _between(predictions: Predictions, rows: Integers) -> dict[str, Floats]:
+    """Each grouping factor's variance, as (draws, rows). That of slopes is a mean over rows."""
+    found: dict[str, Floats] = {}
+    for term, own in predictions.linear.terms.items():
+        factor = predictions.linear.factor(term.group, rows) * np.ones(len(rows))
+        found[term.group] = found.get(term.group, 0.0) + own.typical_variance() * factor**2
+    return found
+
+
+def _residual_variance(
+    parts: Parts, draws: xr.Dataset, predictions: Predictions, rows: Integers
+) -> Floats:
+    """On the predictor's scale, at the mean response (Nakagawa, Johnson and Schielzeth, 2017)."""
+    family, fitted = parts.family, parts.design.rows
+    if family.kind == "categorical":
         raise InputError(
-            f"The {family.name} family has no residual variance on the scale of its predictor, "
-            "so shares of variance are not defined for it."
+            "Each category has a predictor of its own, so shares of variance are not defined."
         )
-    given = predictions.given(rows)
-    return family.variance(given) * given.trials
+    centre = (
+        parts.mean.coefficients.value(draws, fitted.fixed.mean(axis=0)[None]) + fitted.offset.mean()
+    )
+    if family.link.name == "log":
+        centre = centre + sum(_between(predictions, rows).values()) / 2
+    centre = centre * np.ones(len(rows))
+    given = replace(predictions.given(rows), predictor=centre, trials=np.ones(1))
+    return np.asarray(family.latent_variance(given) + 0 * centre)
+
+
+def r2_table(parts: Parts, draws: xr.Dataset, observed: Observed, prob: float) -> pd.DataFrame:
+    check_probability(prob)
+    rows, draws = observed.cases(_MOST_ROWS, generator(0)), spaced_draws(draws, 1)
+    predictions, fixed = (
+        Predictions(parts, draws, None, "include", generator(0)),
+        parts.design.rows.fixed,
+    )
+    noise = _residual_variance(parts, draws, predictions, rows).mean(axis=1)
+    of_fixed = parts.mean.coefficients.value(draws, fixed[rows]).var(axis=1, ddof=1)
+    explained = of_fixed + sum(x.mean(axis=1) for x in _between(predictions, rows).values())
+    shares = {
+        "marginal": of_fixed / (explained + noise),
+        "conditional": explained / (explained + noise),
+    }
+    if observed.kind != "survival":
+        trials = 1.0 if observed.trials is None else np.maximum(observed.trials[rows], 1)
+        between = predictions.expected(rows).var(axis=1, ddof=1)
+        shares["response"] = between / (
+            between + (predictions.variance(rows) / trials**2).mean(axis=1)
+        )
+    table = pd.DataFrame(
+        summarise(np.column_stack(list(shares.values())), prob),
+        pd.Index(shares, name="r2"),
+        INTERVAL_COLUMNS,
+    )
+    table.attrs["prob"] = prob
+    return table
 
 
 def share_table(
     parts: Parts, draws: xr.Dataset, group: str | None, times: float, prob: float
 ) -> pd.DataFrame:
-    """Each factor's variance over the total. That of slopes is averaged over the rows."""
+    """Each factor's variance over the total."""
     predictions = Predictions(parts, draws, None, "include", generator(0))
     groups = list(dict.fromkeys(term.group for term in parts.mean.terms))
     if not groups or group not in (None, *groups):
         raise InputError(
             f"Name one of the model's grouping factors: {listing(groups) or 'it has none'}."
         )
-    designs = [each.design for each in modelled_sds(parts)]
+    noisy = {own.name for own in parts.family.parameters if not own.title} - {"zi", "hu"}
+    designs = [x.design for x in parts.predictors[1:] if x.title in noisy or x not in parts.by_row]
     rows, strata = strata_of(designs or [parts.design.intercepts_of(None)])
-    variances = {name: np.zeros((count_draws(draws), len(rows))) for name in groups}
-    for term, own in predictions.linear.terms.items():
-        factor = predictions.linear.factor(term.group, rows)
-        variances[term.group] += own.typical_variance() * factor**2
-    total = sum(variances.values()) + _residual_variance(parts.family, predictions, rows)
+    variances = _between(predictions, rows)
+    total = sum(variances.values()) + _residual_variance(parts, draws, predictions, rows)
     wanted = groups if group is None else [group]
     return _table(((name, strata, times * variances[name] / total) for name in wanted), prob)

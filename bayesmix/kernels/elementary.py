@@ -110,6 +110,18 @@ def _stirling(x: float) -> tuple[float, float]:
 
 
 @elementwise
+def log_gamma(x: float) -> tuple[float, float]:
+    """log Gamma(x) and its derivative, for x from 1e-300 to 1e35."""
+    product, slope = 1.0, 0.0
+    for k in range(8):
+        product, slope = product * (x + k), slope * (x + k) + product
+    far = x + 8
+    log_far, (rest, rest_slope) = log(far), _stirling(far)
+    value = (far - 0.5) * log_far - far + 0.5 * math.log(2 * math.pi) + rest - log(product)
+    return value, log_far - 0.5 / far + rest_slope - slope / product
+
+
+@elementwise
 def log_rising_excess(shape: float, count: float) -> tuple[float, float]:
     """log of Gamma(shape + count) / (Gamma(shape) shape^count), and its slope in log shape.
 

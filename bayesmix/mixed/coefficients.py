@@ -40,7 +40,8 @@ class Coefficients(Component):
         labels = map(setting.label, self.design.fixed_labels[self.first :])
         self.labels = [f"`{label}`" if label in taken else label for label in labels]
         stem = setting.stem or setting.parameter
-        self.variable = f"{stem}_beta" if stem else "beta"
+        self.variable = setting.variable or (f"{stem}_beta" if stem else "beta")
+        self._one_of_several = bool(setting.variable)
         self._centring = centre_columns(self.design, self.design.rows.fixed)
         what = (
             f"the model of {setting.parameter}" if stem else "the model, which lacks a lower term,"
@@ -65,13 +66,18 @@ class Coefficients(Component):
         fixed = self.design.rows.fixed
         return fixed @ self.inverse if moves(self.inverse) else fixed
 
+    @property
+    def sampled_columns(self) -> Floats:
+        """Those of them that have a coefficient in the compiled sampler."""
+        return self.columns
+
     def _spreads(self) -> Floats:
         if self._defaults.centre_others:
             return examine_columns(self.centred().columns).spread
         return examine_columns(self.design.rows.fixed, any_origin=False).spread
 
     def _stated_intercept(self, stated: Stated) -> Prior | None:
-        return stated.find(self.labels[0])
+        return stated.find(self.labels[0], *["Intercept"] * self._one_of_several)
 
     def choose_priors(self, stated: Stated) -> None:
         self.blocks = [self._choose(stated)[1]]
@@ -132,7 +138,11 @@ class Coefficients(Component):
 
     def value(self, draws: xr.Dataset, fixed: Floats) -> Floats:
         """The same in any rows, as (draws, rows)."""
-        return np.asarray(flat_draws(draws, self.variable) @ fixed[:, self.first :].T)
+        values = flat_draws(draws, self.variable)
+        if values.shape[1] > len(self.labels):
+            every: Any = draws.indexes[draws[self.variable].dims[-1]]
+            values = values[:, [every.get_loc(label) for label in self.labels]]
+        return np.asarray(values @ fixed[:, self.first :].T)
 
 
 class Thresholds(Coefficients):
@@ -187,13 +197,21 @@ class Anchored(Coefficients):
 
     first = 1
 
-    def __init__(self, setting: Setting, base: Auxiliary | None) -> None:
-        super().__init__(setting)
+    def __init__(
+        self, setting: Setting, base: Auxiliary | None, taken: Collection[str] = ()
+    ) -> None:
+        super().__init__(setting, taken)
         self._base, self._means = base, self._centring.basis[0, 1:]
         self.blocks = [*([base.block()] if base else []), *self.blocks]
 
+    @property
+    def sampled_columns(self) -> Floats:
+        return self.columns[:, int(self._base is None) :]
+
     def _spreads(self) -> Floats:
-        return np.asarray(self.columns.std(axis=0))
+        return (
+            super()._spreads() if self.variable == "beta" else np.asarray(self.columns.std(axis=0))
+        )
 
     def _stated_intercept(self, stated: Stated) -> None:
         return None

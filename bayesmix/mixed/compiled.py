@@ -11,7 +11,6 @@ from bayesmix.arrays import Floats, Integers
 from bayesmix.engine.latent import EffectTerm, LatentModel, ScaleModel, constrain, unconstrain
 from bayesmix.engine.pinning import pin_bounded
 from bayesmix.engine.sampling import Draws, sample_latent
-from bayesmix.mixed.predictors import Predictor
 from bayesmix.mixed.structure import Parts
 from bayesmix.priors.blocks import Block, Values, own_values
 from bayesmix.priors.laws import Prior
@@ -29,8 +28,7 @@ class Compiled:
 
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
-        terms = [term for predictor in parts.by_row for term in predictor.terms]
-        ranks = itertools.zip_longest(*(term.blocks for term in terms))
+        ranks = itertools.zip_longest(*(term.blocks for term in parts.owners))
         blocks = [block for rank in ranks for block in rank if block]
         # The kernel moves the effects of a scale model as parameters, in their standard form.
         self._deltas = {}
@@ -47,9 +45,9 @@ class Compiled:
         self._rows = _positions([*self._coefficients, *self._parameters])
         self.latent = pin_bounded(self._describe())
 
-    def _effect_terms(self, number: int, predictor: Predictor) -> list[EffectTerm]:
-        scales = {}
-        for group, scale in predictor.scales.items():
+    def _effect_terms(self) -> list[EffectTerm]:
+        scales, mean = {}, self._parts.mean
+        for group, scale in mean.scales.items():
             blocks = [b for each in scale.components() for b in each.blocks]
             at = self._at([*blocks, *(self._deltas[term] for term in scale.terms)])
             strata = scale.terms[0].fitted.codes if scale.terms else None
@@ -61,10 +59,10 @@ class Compiled:
                 len(term.levels),
                 term.precision(),
                 self._at(term.blocks).tolist(),
-                number,
-                scales.get(term.group),
+                owners,
+                scales.get(term.group) if term in mean.terms else None,
             )
-            for term in predictor.terms
+            for term, owners in self._parts.owners.items()
         ]
 
     def _at(self, blocks: Sequence[Block]) -> Integers:
@@ -99,10 +97,10 @@ class Compiled:
             if own.by_row
         ]
         return LatentModel(
-            fixed=[each.coefficients.columns for each in parts.by_row],
+            fixed=[each.coefficients.sampled_columns for each in parts.by_row],
             offset=np.array([each.design.rows.offset for each in parts.by_row]),
             guess=np.array([likelihood.guess, *guesses]),
-            terms=[t for k, each in enumerate(parts.by_row) for t in self._effect_terms(k, each)],
+            terms=self._effect_terms(),
             likelihood=likelihood,
             priors=priors,
             prior_arguments=arguments,

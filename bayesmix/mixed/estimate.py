@@ -16,7 +16,7 @@ from bayesmix.mixed.nesting import nests
 from bayesmix.mixed.structure import Parts
 from bayesmix.posterior.draws import group_effects
 from bayesmix.posterior.prediction import expected_responses
-from bayesmix.posterior.protocol import Effects
+from bayesmix.posterior.protocol import Effects, Model
 from bayesmix.results.estimate import Estimate
 
 
@@ -47,8 +47,11 @@ class GroupedEstimate(Estimate, ABC):
 
         Known groups take their conditional modes, and new ones zero. See `Fit.predict`.
         """
+        return self._predict(self.model, new, effects)
+
+    def _predict(self, model: Model, new: pd.DataFrame | None, effects: Effects) -> pd.DataFrame:
         point = self.prediction_draws if effects == "include" else self._point
-        table = expected_responses(self.model, point, new, effects, generator(0), 0.5, False)
+        table = expected_responses(model, point, new, effects, generator(0), 0.5, False)
         table.attrs = {"effects": effects}
         return table[["mean"]]
 

@@ -12,9 +12,13 @@ import xarray as xr
 
 from bayesmix.arrays import Floats
 from bayesmix.data.design.building import Design
+from bayesmix.data.table.frames import listing
+from bayesmix.errors import InputError
 from bayesmix.mixed.coding import free_variables
+from bayesmix.mixed.coefficients import Anchored
 from bayesmix.mixed.compiled import Compiled
-from bayesmix.mixed.prediction import Predictions
+from bayesmix.mixed.prediction import MEAN, Focus, Predictions
+from bayesmix.mixed.predictors import Predictor
 from bayesmix.mixed.structure import Parts
 from bayesmix.posterior.draws import blocks, count_draws
 from bayesmix.posterior.protocol import Effects, EffectVariable, Observed
@@ -29,6 +33,7 @@ class MixedModel(BaseModel[SomeFit]):
 
     _parts: Parts
     kind: ClassVar[str]
+    _focus = Focus()
 
     def _build_pymc(self) -> Any:
         from bayesmix.mixed.pymc_model import build_pymc_model
@@ -72,23 +77,38 @@ class MixedModel(BaseModel[SomeFit]):
         """Of each draw, up to a constant, without the group effects' own distribution."""
         return self._parts.log_prior(draws)
 
+    @property
+    def _with_formulas(self) -> list[Predictor]:
+        """The mean's predictor, and the others that are not models of strata."""
+        first, *others = self._parts.by_row
+        return [first, *(each for each in others if not isinstance(each.coefficients, Anchored))]
+
+    def focused(self, parameter: str | None = None, category: int | None = None) -> Self:
+        """This model, predicting one parameter, or the probability of one category."""
+        family, model = self._parts.family, copy(self)
+        names = [MEAN] * (not family.categories or family.kind == "binary")
+        names += [own.name for own in family.parameters if not (own.labels or own.title)]
+        if parameter is not None and parameter not in names:
+            if not names and str(parameter) in family.categories:
+                return self.focused(category=list(family.categories).index(str(parameter)))
+            raise InputError(
+                f"parameter must be one of {listing(names or family.categories)}, "
+                f"not {parameter!r}."
+            )
+        model._focus = Focus(parameter, category)
+        return model
+
     def effect_roots(self, draws: xr.Dataset) -> dict[str, Floats]:
         """For each term with independent levels, a square root of their covariance."""
-        terms = [term for term in self._parts.mean.terms if term.independent]
+        terms = [x for each in self._with_formulas for x in each.terms if x.independent]
         return {term.variable: term.contribution(draws, term.fitted, []).root for term in terms}
 
     @property
     def ratios(self) -> dict[str, str]:
         """The coefficients that are logarithms of ratios, and of which kind."""
-        design, family = self._parts.design, self._parts.family
-        kinds = {
-            "logit": "odds ratio",
-            "log": "rate ratio" if family.kind == "count" else "mean ratio",
-        }
-        if not family.thresholds:
-            kinds["cloglog"] = "hazard ratio"
-        labels = self.parameters.get("beta", [])[design.has_intercept and not family.thresholds :]
-        kind = kinds.get(family.link.name)
+        design, kind = self._parts.design, self._parts.family.ratio
+        every = (each.coefficients for each in self._parts.by_row)
+        labels = [x for own in every if own.variable == "beta" for x in own.labels[1 - own.first :]]
         # Without an intercept, a factor's coefficients are levels and not comparisons.
         return dict.fromkeys(labels, kind) if kind and design.has_intercept else {}
 
@@ -109,7 +129,8 @@ class MixedModel(BaseModel[SomeFit]):
 
     def observed(self) -> Observed:
         """The response, as the family read it."""
-        design, family = self._parts.design, self._parts.family
+        family, sets = self._parts.family, self._parts.family.sets
+        times = sets if family.kind == "survival" else None
         return Observed(
             name=str(family.response.columns[0].name),
             kind=family.kind,
@@ -119,8 +140,15 @@ class MixedModel(BaseModel[SomeFit]):
             scores=family.scores.tolist(),
             groups={
                 term.group: pd.Categorical.from_codes(rows.codes, pd.Index(term.level_labels))
+                for design in (each.design for each in self._with_formulas)
                 for term, rows in zip(design.groups, design.rows.groups, strict=True)
+                if design is self.designs[0]
+                or term.group not in {x.group for x in self.designs[0].groups}
             },
+            events=times.events if times else None,
+            entry=times.entry if times else None,
+            bounds=None if sets is None or (times and sets.only_right) else (sets.low, sets.high),
+            weights=family.weights,
         )
 
     def predictive(
@@ -131,11 +159,13 @@ class MixedModel(BaseModel[SomeFit]):
         rng: np.random.Generator,
     ) -> Predictions:
         """The response's distribution in new or fitted rows, given each draw."""
-        return Predictions(self._parts, draws, new, effects, rng)
+        return Predictions(self._parts, draws, new, effects, rng, self._focus)
 
     def _posterior_means(self, draws: xr.Dataset, new: pd.DataFrame) -> Floats:
         """With new groups integrated out, so that no row's mean depends on another row."""
-        predictions = Predictions(self._parts, draws, new, "known", np.random.default_rng(0))
+        predictions = Predictions(
+            self._parts, draws, new, "known", np.random.default_rng(0), self._focus
+        )
         means = np.empty(len(new))
         for rows in blocks(len(new), count_draws(draws)):
             means[rows] = predictions.expected(rows).mean(axis=0)

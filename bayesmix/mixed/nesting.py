@@ -9,6 +9,7 @@ from bayesmix.mixed.predictors import Predictor
 from bayesmix.mixed.structure import Parts
 from bayesmix.terms.base import Term
 from bayesmix.terms.groups import GroupEffects
+from bayesmix.terms.joint import JointEffects
 
 
 def _blocks(term: Term) -> list[Floats]:
@@ -19,6 +20,10 @@ def _blocks(term: Term) -> list[Floats]:
 
 def _same_levels(one: Term, other: Term) -> bool:
     if not (isinstance(one, GroupEffects) and isinstance(other, GroupEffects)):
+        return False
+    if isinstance(one, JointEffects) and not (
+        isinstance(other, JointEffects) and set(one.terms) <= set(other.terms)
+    ):
         return False
     first, second = one.fitted.codes, other.fitted.codes
     if one.independent and other.independent:
@@ -58,6 +63,8 @@ def nests(large: Parts, small: Parts) -> bool:
     return (
         (one.name, one.link) == (other.name, other.link)
         and np.array_equal(one.trials, other.trials)
+        and one.known.keys() == other.known.keys()
+        and all(np.array_equal(values, other.known[name]) for name, values in one.known.items())
         and (len(one.parameters) > len(other.parameters) or _known(one) == _known(other))
         and _contains(large.mean, small.mean)
         and all(_contains(large.others.get(name), own) for name, own in small.others.items())

@@ -1,9 +1,9 @@
 """The response's distribution in fitted or new rows, given draws."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
-from typing import Any, Literal
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,237 +11,237 @@ import xarray as xr
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.errors import InputError
-from bayesmix.families.base import Family, Given
-from bayesmix.mixed.estimability import NO_PRIOR, undetermined_rows
-from bayesmix.mixed.predictors import Predictor
+from bayesmix.families.base import Given, Lazy
+from bayesmix.families.law import Law
+from bayesmix.mixed import averaging
+from bayesmix.mixed.linear import Linear, Mode
 from bayesmix.mixed.structure import Parts
 from bayesmix.posterior.draws import flat_draws
-from bayesmix.posterior.protocol import Effects
-from bayesmix.terms.base import Term
 from bayesmix.transforms import LINKS
 
-Mode = Effects | Literal["known"]
-""" "known" uses a known level's effects, and averages over those of a new one."""
+MEAN = "mu"
+"""The name of the parameter that has the first formula."""
 
 
-class Linear:
-    """One predictor in some rows. Methods take positions among them, and give (draws, rows)."""
+@dataclass(frozen=True)
+class Focus:
+    """What is expected in place of the response."""
 
-    def __init__(
-        self,
-        predictor: Predictor,
-        draws: xr.Dataset,
-        new: Any,
-        mode: Mode,
-        streams: Mapping[Term, list[int]],
-    ) -> None:
-        self._predictor, self._draws, self._new = predictor, draws, new
-        self._streams, self._mode, design = streams, mode, predictor.design
-        self._by_level, rows = mode in ("include", "known"), design.rows
-        if new is not None:
-            rows = design.encode(new, self._by_level, slopes=mode == "average")
-            if predictor.aliased.any():
-                classical = NO_PRIOR in draws.attrs
-                outside = undetermined_rows(design, rows.fixed, rows.index, classical)
-                rows = replace(rows, offset=np.where(outside & classical, np.nan, rows.offset))
-        self.rows, self._scales = rows, dict[str, Linear]()
-        self.terms = {
-            term: term.contribution(draws, term.encode(new, rows), streams[term])
-            for term in (predictor.terms if mode != "zero" else ())
-        }
-        self._unknown: dict[Term, Any] = dict.fromkeys(
-            self.terms if mode == "average" else (), None
-        )
-        for term, own in self.terms.items() if self._by_level else ():
-            own.require_stored()
-            if mode == "known" and (is_new := own.codes >= own.n_known).any():
-                zero_last = np.pad(own.known, ((0, 0), (0, 1), (0, 0)))
-                own.replace(zero_last, np.minimum(own.codes, own.n_known))
-                self._unknown[term] = is_new
-
-    @property
-    def uncertain(self) -> bool:
-        """Whether some effects are left to be averaged over."""
-        return bool(self._unknown)
-
-    def factor(self, group: str, rows: Integers) -> Floats | float:
-        """On the effects of a grouping factor."""
-        if (scale := self._predictor.scales.get(group)) is None:
-            return 1.0
-        if group not in self._scales:
-            self._scales[group] = Linear(scale, self._draws, self._new, "include", self._streams)
-            # The average over a new stratum's scale has no closed form, so all share its draws.
-            for own in self._scales[group].terms.values() if self._mode == "known" else ():
-                own.codes = np.minimum(own.codes, own.n_known)
-        return np.exp(self._scales[group].value(rows))
-
-    def value(self, rows: Integers) -> Floats:
-        """With the effects of the rows' levels, if those were asked for."""
-        total = self._predictor.coefficients.value(self._draws, self.rows.fixed[rows])
-        total += self.rows.offset[rows]
-        for term, own in self.terms.items() if self._by_level else ():
-            total += own.value(rows) * self.factor(term.group, rows)
-        return total
-
-    def sd(self, rows: Integers) -> Floats:
-        """Of the effects that are left to be averaged over."""
-        variances = (
-            self.terms[term].variance(rows)
-            * self.factor(term.group, rows) ** 2
-            * (1 if new is None else new[rows])
-            for term, new in self._unknown.items()
-        )
-        return np.sqrt(np.asarray(sum(variances)))
-
-
-class _Own(Mapping[str, Floats]):
-    """A family's own parameters, computed when asked for: a mean needs no columns of sigma's."""
-
-    def __init__(self, compute: Callable[[str], Floats], names: Sequence[str]) -> None:
-        self._compute, self._values = compute, dict[str, Floats]()
-        self._names = names
-
-    def __getitem__(self, name: str) -> Floats:
-        if name not in self._values:
-            self._values[name] = self._compute(name)
-        return self._values[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)
+    parameter: str | None = None
+    category: int | None = None
 
 
 class Predictions:
     """A mixed model's `posterior.protocol.Predictive`."""
 
     def __init__(
-        self, parts: Parts, draws: xr.Dataset, new: Any, mode: Mode, rng: np.random.Generator
+        self,
+        parts: Parts,
+        draws: xr.Dataset,
+        new: Any,
+        mode: Mode,
+        rng: np.random.Generator,
+        focus: Focus | None = None,
     ) -> None:
         self._parts, self._family, entropy = parts, parts.family, int(rng.integers(2**63))
         self._setting = draws, new, mode, {t: [entropy, k] for k, t in enumerate(parts.terms)}
-        self.linear, self._others = Linear(parts.mean, *self._setting), dict[str, Linear]()
+        self._linears, self._focus = dict[str, Linear](), focus or Focus()
         names = [block.variable for block in parts.constants.blocks]
         names += ["threshold"] * bool(self._family.thresholds)
         self._constants = {name: flat_draws(draws, name) for name in names}
         self._links = {own.name: LINKS[own.link] for own in self._family.parameters if own.by_row}
+        self._known = Lazy(self._read_known, ["trials", *self._family.known])
+        self.index: pd.Index[Any] = self._linear(
+            self._focus.parameter if self._focus.parameter in self._links else MEAN
+        ).rows.index
+
+    def _linear(self, name: str) -> Linear:
+        if name not in self._linears:
+            predictor = self._parts.mean if name == MEAN else self._parts.others[name]
+            self._linears[name] = Linear(predictor, *self._setting)
+        return self._linears[name]
 
     @property
-    def index(self) -> "pd.Index[Any]":
-        return self.linear.rows.index
-
-    def _other(self, name: str) -> Linear:
-        if name not in self._others:
-            self._others[name] = Linear(self._parts.others[name], *self._setting)
-        return self._others[name]
+    def linear(self) -> Linear:
+        return self._linear(MEAN)
 
     def predictor(self, rows: Integers) -> Floats:
         return self.linear.value(rows)
 
-    def _own(self, rows: Integers, shifts: Mapping[str, Floats]) -> _Own:
-        def compute(name: str) -> Floats:
-            if name not in self._links:
-                return self._constants[name]
-            return self._links[name].inverse(self._other(name).value(rows) + shifts.get(name, 0.0))
+    def _read_known(self, name: str) -> Floats:
+        family, design = self._family, self._parts.design
+        if (new := self._setting[1]) is None:
+            return family.trials if name == "trials" else family.known[name]
+        found = (
+            family.new_trials(design, new)
+            if name == "trials"
+            else family.new_known(name, design, new)
+        )
+        return np.broadcast_to(1.0 if found is None else found, len(self.index))
 
-        return _Own(compute, [*self._constants, *self._links])
+    def _shifted(self, rows: Integers) -> Callable[[Mapping[str, Any], Floats], Given]:
+        """From noise in some predictors, and the trials, to a `Given`."""
+        value = cache(lambda name: self._linear(name).value(rows))
+        known = Lazy(lambda name: self._known[name][rows], self._known)
+
+        def given(shifts: Mapping[str, Any], trials: Floats) -> Given:
+            def own(name: str) -> Floats:
+                if name not in self._links:
+                    return self._constants[name]
+                return self._links[name].inverse(value(name) + shifts.get(name, 0.0))
+
+            predictor = value(MEAN) + shifts[MEAN] if MEAN in shifts else value(MEAN)
+            return Given(predictor, Lazy(own, [*self._constants, *self._links]), trials, known)
+
+        return given
 
     def given(self, rows: Integers) -> Given:
         """All that the response's distribution depends on."""
-        return Given(self.predictor(rows), self._own(rows, {}), self._trials[rows])
+        return self._shifted(rows)({}, self._known["trials"][rows])
 
-    @cached_property
-    def _trials(self) -> Floats:
-        if (new := self._setting[1]) is None:
-            return self._family.trials
-        trials = self._family.new_trials(self._parts.design.formula, new)
-        return np.ones(len(self.index)) if trials is None else trials
+    def _noise(self, rows: Integers, names: Sequence[str]) -> tuple[list[str], averaging.Root]:
+        """Those of these predictors with effects left to be averaged over, and their root."""
+        uncertain = {name: own for name in names if (own := self._linear(name)).uncertain}
+        linears = list(uncertain.values())
+        root = averaging.cholesky(
+            lambda i, j: linears[i].covariance(linears[j], rows), len(linears)
+        )
+        return list(uncertain), root
 
     def expectation(self, rows: Integers, of: Callable[[Given], Floats]) -> Floats:
         """A function of the predictors, averaged over the effects that are left to be."""
-        predictor = self.predictor(rows)
-        sd = self.linear.sd(rows) if self.linear.uncertain else None
+        family, shifted = self._family, self._shifted(rows)
+        others = family.mean_depends_on if of == family.mean else self._links
+        names, root = self._noise(rows, [*others, MEAN])
 
-        def over_mean(shifts: dict[str, Floats]) -> Floats:
-            given = Given(predictor, self._own(rows, shifts), np.ones(1))
-            if sd is None:
-                return of(given)
-            closed = self._family.average(given, sd**2) if of == self._family.mean else None
-            if closed is not None:
-                return closed
-            return _average(lambda x: of(replace(given, predictor=predictor + x)), sd)
+        def at(shifts: list[Any]) -> Given:
+            return shifted(dict(zip(names, shifts, strict=True)), np.ones(1))
 
-        others = (name for name in self._family.mean_depends_on if self._other(name).uncertain)
-        return _average_over(over_mean, [(x, self._other(x).sd(rows)) for x in others], {})
+        if not names:
+            return of(at([]))
+
+        def closed(shifts: list[Any]) -> Any:
+            return family.average(at(shifts), root[-1][-1] ** 2)
+
+        if of == family.mean and names[-1] == MEAN and closed([0.0] * len(names)) is not None:
+            return averaging.mean_over(root, len(names) - 1, closed)
+        return averaging.mean_over(root, len(names), lambda shifts: of(at(shifts)))
+
+    def _parameter(self, rows: Integers, name: str) -> Floats:
+        if name in self._constants:
+            return np.repeat(self._constants[name], len(rows), axis=1)
+        link, value = self._links.get(name, self._family.link), self._linear(name).value(rows)
+        names, root = self._noise(rows, [name])
+        return averaging.mean_over(
+            root, len(names), lambda shifts: link.inverse(value + sum(shifts))
+        )
 
     def expected(self, rows: Integers) -> Floats:
-        if self._family.link.name == "inverse" and self.linear.uncertain:
+        family, focus = self._family, self._focus
+        if focus.parameter not in (None, MEAN):
+            return self._parameter(rows, str(focus.parameter))
+        if focus.category is not None:
+            return self.expectation(
+                rows, partial(cast(Any, family).chance, category=focus.category)
+            )
+        if family.kind == "survival" and not focus.parameter:
+            return self.restricted(rows, float(family.values.max()))
+        if family.link.name == "inverse" and self.linear.uncertain:
             if self._setting[2] == "average":
                 raise InputError(
                     'Under the inverse link no average over groups exists. Use "zero".'
                 )
-            means = self._family.mean(self.given(rows))
+            means = family.mean(self.given(rows))
         else:
-            means = self.expectation(rows, self._family.mean)
-        return self._family.within_range(means, self.index[rows])
+            means = (
+                self._parameter(rows, MEAN)
+                if focus.parameter
+                else self.expectation(rows, family.mean)
+            )
+        if not family.walled:
+            return means
+        return np.where(family.impossible(self.predictor(rows), self.index[rows]), np.nan, means)
 
     def mean(self, rows: Integers) -> Floats:
-        return self.expected(rows) * (self._trials[rows] if self._family.kind == "binomial" else 1)
+        binomial = self._family.kind == "binomial"
+        return self.expected(rows) * (self._known["trials"][rows] if binomial else 1)
 
     def variance(self, rows: Integers) -> Floats:
         return self._family.variance(self.given(rows))
 
     def simulate(self, rows: Integers, rng: np.random.Generator) -> Floats:
-        predictor = self.predictor(rows)
-        if self._setting[2] == "average":
-            predictor += rng.normal(0.0, self.linear.sd(rows), predictor.shape)
-        uncertain = [name for name in self._links if self._other(name).uncertain]
-        shifts = {name: rng.normal(0.0, self._other(name).sd(rows)) for name in uncertain}
-        given = Given(predictor, self._own(rows, shifts), self._trials[rows])
-        if not self._family.needs_positive_predictor:
-            return self._family.simulate(given, rng)
-        outside = np.isnan(self._family.within_range(predictor, self.index[rows]))
-        predictor[outside] = 1.0
-        return np.where(outside, np.nan, self._family.simulate(given, rng))
+        family, (names, root) = self._family, self._noise(rows, [MEAN, *self._links])
+        noise = averaging.times(root, [rng.standard_normal(np.shape(row[-1])) for row in root])
+        given = self._shifted(rows)(
+            dict(zip(names, noise, strict=True)), self._known["trials"][rows]
+        )
+        if not family.walled:
+            return family.simulate(given, rng)
+        outside = family.impossible(given.predictor, self.index[rows])
+        given.predictor[outside] = np.clip(0.5, family.walls[0] + 0.1, family.walls[1] - 0.1)
+        return np.where(outside, np.nan, family.simulate(given, rng))
 
     def log_likelihood(self, rows: Integers) -> Floats:
         return self._family.log_likelihood(self.given(rows), rows)
 
     def cdf(self, rows: Integers) -> tuple[Floats, Floats]:
-        return self._family.cdf_bounds(self.given(rows), self._family.values[rows])
+        return self._family.observed_cdf(self.given(rows), rows)
 
     def score(self, rows: Integers, whole: Any, positions: Integers) -> Floats:
-        family: Family = whole._parts.family
-        self._family.require_like(family)
-        return family.log_likelihood(self.given(rows), positions)
-
-    def survival(self, rows: Integers, times: Floats) -> Floats:
-        raise InputError("Survival curves need a Surv() response.")
+        return self._family.score(self.given(rows), whole._parts.family, positions)
 
     def replace_effects(self, variable: str, effects: Floats, codes: Integers) -> None:
-        own = {term.variable: each for term, each in self.linear.terms.items()}
-        own[variable].replace(effects, codes)
+        for name, predictor in zip([MEAN, *self._parts.others], self._parts.by_row, strict=True):
+            for term in (term for term in predictor.terms if term.variable == variable):
+                self._linear(name).terms[term].replace(effects, codes)
 
+    @cached_property
+    def _times(self) -> Law:
+        """The law of survival times, counted from time 0."""
+        if self._family.kind != "survival":
+            raise InputError("Survival curves need a Surv() response.")
+        return cast(Law, self._family).base
 
-def _average_over(
-    of: Callable[[dict[str, Floats]], Floats],
-    sds: Sequence[tuple[str, Floats]],
-    shifts: dict[str, Floats],
-) -> Floats:
-    """`_average` in each of several predictors."""
-    if not sds:
-        return of(shifts)
-    return _average(lambda x: _average_over(of, sds[1:], shifts | {sds[0][0]: x}), sds[0][1])
+    def alive(self, given: Given, times: Floats) -> Floats:
+        return np.asarray(np.exp(self._times.log_tail(given, times, True)))
 
+    def curve(self, rows: Integers, times: Floats, hazard: bool = False) -> Floats:
+        """Survival or the hazard, as (draws, rows, times)."""
+        law, columns = self._times, [np.full(len(rows), max(time, 1e-100)) for time in times]
 
-def _average(of: Callable[[Floats], Floats], sd: Floats) -> Floats:
-    """The mean of a function of normal noise. It may grow as fast as an exponential."""
-    # The trapezoid rule converges geometrically, once its step is below the link's width.
-    widest = np.nan_to_num(sd).max(initial=0.0)
-    step, reach = 0.6 / np.clip(widest, 1.0, 100.0), 6 + min(widest, 3.0)
-    nodes = step * np.arange(-np.ceil(reach / step), np.ceil(reach / step) + 1)
-    weights = np.exp(-0.5 * nodes**2)
-    return np.asarray(
-        sum(w * of(x * sd) for x, w in zip(nodes, weights / weights.sum(), strict=True))
-    )
+        def logs(given: Given, density: bool) -> Floats:
+            each = (
+                law.log_density(given, x) if density else law.log_tail(given, x, True)
+                for x in columns
+            )
+            return np.stack(list(each), axis=-1)
+
+        if not hazard:
+            return np.where(
+                times > 0, self.expectation(rows, lambda given: np.exp(logs(given, False))), 1.0
+            )
+        # Both means are taken in units of the typical group's survival, which may underflow.
+        unit = logs(self._shifted(rows)({}, np.ones(1)), False)
+        dying, alive = self.expectation(
+            rows,
+            lambda given: np.exp(np.minimum([logs(given, x) - unit for x in (True, False)], 600)),
+        )
+        return np.asarray(dying / alive)
+
+    def survival(self, rows: Integers, times: Floats) -> Floats:
+        return self.curve(rows, times)
+
+    def restricted(self, rows: Integers, horizon: float) -> Floats:
+        """The mean time alive before the horizon."""
+        return self.expectation(rows, partial(self._times.restricted_mean, horizon=horizon))
+
+    def median(self, rows: Integers) -> Floats:
+        given = self._shifted(rows)({}, np.ones(1))
+        half = np.full(given.predictor.shape, 0.5)
+        logs = np.log(self._times.quantile(given, half, half))
+        # Over all groups it is that of the average curve, found by halving.
+        for step in 0.5 ** np.arange(-3, 17 if self._noise(rows, [MEAN, *self._links])[0] else -3):
+            logs += step * np.sign(
+                self.expectation(rows, partial(self.alive, times=np.exp(logs))) - 0.5
+            )
+        return np.exp(logs)

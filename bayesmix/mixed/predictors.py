@@ -10,12 +10,14 @@ from scipy import sparse
 
 from bayesmix.data.design.building import Design
 from bayesmix.data.design.identification import examine_columns
+from bayesmix.errors import InputError
 from bayesmix.families.base import Auxiliary
 from bayesmix.mixed.coefficients import Anchored, Coefficients
 from bayesmix.priors.blocks import Component
 from bayesmix.priors.defaults import Defaults, default_prior, half_normal
 from bayesmix.terms.base import TERMS, Setting, Term
 from bayesmix.terms.groups import GroupEffects
+from bayesmix.terms.joint import JointEffects
 from bayesmix.terms.levels import Stems
 from bayesmix.terms.related import RelatedEffects
 from bayesmix.transforms import LINKS
@@ -43,13 +45,15 @@ class Predictor:
         yield self.coefficients
         yield from self.terms
 
-    def centred(self, terms: bool = True) -> "Predictor":
-        """In centred columns, whatever the priors are on."""
-        own = [
-            t.centred() if terms and isinstance(t, GroupEffects) else copy(t) for t in self.terms
-        ]
+    def centred(self, terms: Mapping[Term, Term] | None = None) -> "Predictor":
+        """In centred columns, whatever the priors are on. `terms` gives each term's stand-in."""
+        own = [(terms or centred_terms(self.terms))[term] for term in self.terms]
         scales = {group: scale.centred() for group, scale in self.scales.items()}
         return replace(self, coefficients=self.coefficients.centred(), terms=own, scales=scales)
+
+
+def centred_terms(terms: Sequence[Term]) -> dict[Term, Term]:
+    return {x: x.centred() if isinstance(x, GroupEffects) else copy(x) for x in terms}
 
 
 def make_terms(setting: Setting, precisions: Mapping[str, sparse.csr_array] = {}) -> list[Term]:
@@ -75,6 +79,27 @@ def formula_predictor(parameter: Auxiliary, design: Design, stems: Stems) -> Pre
     """A family's parameter that has a formula of its own."""
     typical = float(LINKS[parameter.link].forward(np.array(parameter.start)))
     classes = f"{parameter.name}_beta", "sd"
-    intercept, sd = default_prior("Normal", 2.5, typical), partial(half_normal, 1.0)
-    setting = Setting(design, Defaults(intercept, 1.0, sd, 0.3, classes), stems, parameter.name)
+    of_level, width = parameter.widths
+    intercept, sd = default_prior("Normal", of_level, typical), partial(half_normal, width)
+    setting = Setting(design, Defaults(intercept, width, sd, 0.3, classes), stems, parameter.name)
     return Predictor(parameter.name, Coefficients(setting), make_terms(setting))
+
+
+def join_keyed_terms(predictors: Sequence[Predictor]) -> list[Predictor]:
+    """Put one term in place of all those with the same key and grouping factor."""
+    members: dict[tuple[str, str], list[tuple[str, GroupEffects]]] = {}
+    for predictor in predictors:
+        for term in predictor.terms:
+            if isinstance(term, GroupEffects) and term.key:
+                members.setdefault((term.key, term.group), []).append((predictor.title, term))
+    joined: dict[Term, Term] = {}
+    for (key, group), own in members.items():
+        if len(own) == 1:
+            continue
+        if group in predictors[0].scales or not all(term.independent for _, term in own):
+            raise InputError(f"Terms with | {key} | {group} take no scale= or known covariance.")
+        joined |= dict.fromkeys((term for _, term in own), JointEffects(own))
+    return [
+        replace(each, terms=list(dict.fromkeys(joined.get(term, term) for term in each.terms)))
+        for each in predictors
+    ]

@@ -1,6 +1,6 @@
 """The model in PyMC, non-centred."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -20,6 +20,7 @@ from bayesmix.priors.defaults import WISHART
 from bayesmix.priors.laws import Prior
 from bayesmix.steps.protocol import Structure
 from bayesmix.steps.structured import CompiledTransition
+from bayesmix.terms.base import Term
 
 
 def _random_variable(name: str, priors: Sequence[Prior], **layout: Any) -> Any:
@@ -69,19 +70,25 @@ def _free_vector(table: Table, variable: str) -> Any:
     return pm.Deterministic(name, pt.concatenate(parts)[order], dims=dims)
 
 
-def _linear(predictor: Predictor, free: Values) -> Any:
-    """Add the effects, and return the predictor of the fitted rows."""
+def _add_effects(term: Term, free: Values) -> Any:
+    standard = pt.specify_shape(term.standard_variable(), (len(term.levels), len(term.terms)))
+    effects = term.effects(pt, own_values(term, free), standard)
+    pm.Deterministic(term.variable, term.report_effects(effects), dims=term.dims)
+    return effects
+
+
+def _linear(predictor: Predictor, free: Values, of_terms: Mapping[Term, Any]) -> Any:
+    """The predictor of the fitted rows."""
     fixed = predictor.coefficients.symbolic(own_values(predictor.coefficients, free))
     total = pt.as_tensor(predictor.design.rows.offset) + fixed
-    factors = {group: pt.exp(_linear(scale, free)) for group, scale in predictor.scales.items()}
+    factors = {group: pt.exp(_linear(x, free, of_terms)) for group, x in predictor.scales.items()}
     for term in predictor.terms:
-        standard = pt.specify_shape(term.standard_variable(), (len(term.levels), len(term.terms)))
-        effects, rows = term.effects(pt, own_values(term, free), standard), term.fitted
-        pm.Deterministic(term.variable, term.report_effects(effects), dims=term.dims)
+        effects, rows = of_terms[term], term.fitted
+        columns = [j for j, x in enumerate(term.owners(predictor.title)) if x == predictor.title]
         if rows.codes.ndim > 1:
             own = (effects[:, 0][rows.codes] * rows.values).sum(axis=1)
         else:
-            own = sum(effects[:, j][rows.codes] * values for j, values in enumerate(rows.values.T))
+            own = sum(effects[:, j][rows.codes] * rows.values[:, j] for j in columns)
         total += own * factors.get(term.group, 1.0)
     return total
 
@@ -101,12 +108,15 @@ def build_pymc_model(parts: Parts) -> pm.Model:
             if table.free_name(name) != name:
                 pm.Deterministic(name, values, dims=table.dims(name))
         own = {"threshold": vectors["threshold"]} if family.thresholds else {}
+        effects = {term: _add_effects(term, free) for term in parts.terms}
         for each in family.parameters:
-            by_row = each.by_row and symbolic_mean(
-                each.link, _linear(parts.others[each.name], free)
-            )
-            own[each.name] = by_row if each.by_row else vectors[each.name][0]
-        family.observe(RESPONSE, _linear(parts.mean, free), own)
+            if each.by_row:
+                own[each.name] = symbolic_mean(
+                    each.link, _linear(parts.others[each.name], free, effects)
+                )
+            else:
+                own[each.name] = vectors[each.name] if each.labels else vectors[each.name][0]
+        family.observe(RESPONSE, _linear(parts.mean, free, effects), own)
     value_names = {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
     model.bayesmix_structure = Structure(
         frozenset(variable.name for variable in (*model.basic_RVs, *model.potentials)),

@@ -9,9 +9,8 @@ import xarray as xr
 
 from bayesmix.arrays import Floats
 from bayesmix.data.design.building import Design
-from bayesmix.data.design.identification import separated_columns
 from bayesmix.families.base import Family
-from bayesmix.mixed.predictors import Predictor
+from bayesmix.mixed.predictors import Predictor, centred_terms
 from bayesmix.priors.blocks import Component, Table, Values, own_values
 from bayesmix.priors.stated import Stated
 from bayesmix.terms.base import Term
@@ -56,17 +55,36 @@ class Parts:
 
     @property
     def terms(self) -> list[Term]:
-        return [term for predictor in self.predictors for term in predictor.terms]
+        return list(dict.fromkeys(term for each in self.predictors for term in each.terms))
+
+    @cached_property
+    def owners(self) -> dict[Term, list[int]]:
+        """For each term of `by_row`, the predictor on which each of its columns loads."""
+        titles = [each.title for each in self.by_row]
+        return {
+            term: [titles.index(title) for title in term.owners(each.title)]
+            for each in self.by_row
+            for term in each.terms
+        }
+
+    def centred(self) -> "Parts":
+        """In centred columns, whatever the priors are on."""
+        terms = centred_terms(self.terms)
+        others = {name: each.centred(terms) for name, each in self.others.items()}
+        return replace(self, mean=self.mean.centred(terms), others=others)
 
     @cached_property
     def table(self) -> Table:
         components = [each for predictor in self.predictors for each in predictor.components()]
-        return Table([*components, self.constants], [own.name for own in self.family.parameters])
+        first = [own.name for own in (self.family.level, *self.family.parameters) if own]
+        return Table(dict.fromkeys([*components, self.constants]), first)
 
     @property
     def cautions(self) -> list[str]:
         found = [x for each in self.table.components for x in each.cautions]
-        collinear = [each.title for each in self.others.values() if each.aliased.any()]
+        collinear = [
+            x.title for x in self.others.values() if x.design is not self.design and x.aliased.any()
+        ]
         found += [
             f"The columns for {x} are collinear, so the prior decides them." for x in collinear
         ]
@@ -74,8 +92,7 @@ class Parts:
 
     def undecided_columns(self) -> tuple[np.ndarray, np.ndarray]:
         """Mark the mean's columns that are collinear, and those with separation."""
-        fixed = self.design.rows.fixed
-        return self.mean.aliased, separated_columns(self.family.sides(fixed), fixed.shape[1])
+        return self.mean.aliased, self.family.separated(self.design.rows.fixed)
 
     def coords(self) -> dict[str, list[str]]:
         """The labels along each dimension."""

@@ -53,7 +53,7 @@ class Posterior:
     @property
     def notes(self) -> list[str]:
         """Announcements made while fitting, such as a fall-back to another sampler."""
-        return list(json.loads(self._tree.attrs["notes"]))
+        return [*json.loads(self._tree.attrs["notes"]), *self.model.doubts(self.posterior)]
 
     @property
     def posterior(self) -> xr.Dataset:

@@ -18,7 +18,7 @@ from bayesmix.errors import InputError
 from bayesmix.running.options import SamplingOptions
 from bayesmix.running.sampled import Sampled
 
-Kind = Literal["continuous", "count", "binary", "binomial", "ordinal", "survival"]
+Kind = Literal["continuous", "count", "binary", "binomial", "ordinal", "categorical", "survival"]
 Effects = Literal["include", "zero", "average"]
 """What a prediction does with group effects.
 
@@ -62,6 +62,20 @@ class Observed:
     """The value that stands for each of those categories."""
     groups: Mapping[str, "pd.Categorical[Any]"] = field(default_factory=dict)
     """Each row's level of each grouping factor."""
+    bounds: tuple[Floats, Floats] | None = None
+    """Each row's lowest and highest value, under any censoring that `events` cannot state."""
+    weights: Floats | None = None
+    """On the rows' log-likelihoods."""
+
+    def cases(self, most: int, rng: np.random.Generator) -> Integers:
+        """A sorted sample of the rows that count. Whole weights stand for that many rows."""
+        weights = np.ones(len(self.values)) if self.weights is None else self.weights
+        ends = np.cumsum(weights > 0 if (weights % 1).any() else weights).astype(np.int64)
+        count = int(ends[-1])
+        chosen = (
+            np.arange(count) if count <= most else np.sort(rng.choice(count, most, replace=False))
+        )
+        return np.searchsorted(ends, chosen, side="right")
 
 
 @dataclass(frozen=True)
@@ -84,6 +98,10 @@ class Panel:
     figure: Any = None
     """A Matplotlib figure."""
     table: pd.DataFrame | None = None
+    check: str = ""
+    """If the panel tests the model, the name of what it tests."""
+    finding: str | None = None
+    """What is wrong and what to try, if that test failed."""
 
 
 class Predictive(Protocol):
@@ -172,6 +190,9 @@ class Model(Protocol):
     def describe(self) -> Description: ...
 
     def observed(self) -> Observed: ...
+
+    def doubts(self, draws: xr.Dataset) -> Sequence[str]:
+        """What a reader of these posterior draws should be warned of."""
 
     def predictive(
         self,

@@ -1,6 +1,7 @@
 """`PRIMM.estimate`: the fast approximation."""
 
 import math
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -162,7 +163,7 @@ def estimate_rates(model: UnitModel[Any], parts: Parts, shifted: bool) -> PRIMME
     redundant, cautions = empty_cell_columns(parts.design)
     _require_applicable(parts, kept := ~redundant)
     # The flat prior on coefficients has no origin, so they are centred whatever was stated.
-    parts = replace(parts, mean=parts.mean.centred(terms=False))
+    parts = replace(parts, mean=parts.mean.centred({term: copy(term) for term in parts.mean.terms}))
     fixed, pooled = parts.mean.coefficients.columns[:, kept], _strata(parts)
     rows, counts = parts.design.rows, parts.family.values
     problem = adjusted.Problem(counts, rows.offset, fixed, parts.table.priors(TAU)[0].arguments[0])

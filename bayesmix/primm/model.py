@@ -10,6 +10,7 @@ import xarray as xr
 from bayesmix.data.design import identification
 from bayesmix.data.design.building import Design, build_design
 from bayesmix.data.formula.reading import read_formula
+from bayesmix.data.formula.resolving import resolve
 from bayesmix.data.formula.syntax import column_names
 from bayesmix.data.table.columns import as_numbers
 from bayesmix.data.table.frames import describe_rows, listing, select_columns
@@ -69,6 +70,7 @@ class PRIMM(UnitModel[PRIMMFit]):
         self.unit = [] if unit is None else [unit] if isinstance(unit, str) else list(unit)
         self.arm, conventions = arm, read_conventions(conventions)
         extra = [*self.unit, *([] if arm is None else [arm])]
+        formula = resolve(formula, data, [*extra, exposure if isinstance(exposure, str) else None])
         design = _design(formula, data, exposure, extra, missing)
         if design.response is None or not design.fixed_labels:
             raise InputError('The formula needs a count and an intercept, as in "count ~ 1".')

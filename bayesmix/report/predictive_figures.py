@@ -20,9 +20,9 @@ _MOST_BARS = 40
 _SQUARE_ROOT = (lambda value: np.sqrt(np.maximum(value, 0)), np.square)
 
 
-def response_pictures(observed: Observed, replicates: Replicates) -> list[Picture]:
+def response_pictures(kind: str, observed: Observed, replicates: Replicates) -> list[Picture]:
     """Draw the checks that suit the kind of response."""
-    return [draw(observed, replicates) for draw in _FIGURES[observed.kind]]
+    return [draw(observed, replicates) for draw in _FIGURES[kind]]
 
 
 def density(observed: Observed, replicates: Replicates) -> Picture:
@@ -202,6 +202,8 @@ def _bars(axes: Axes, centres: Floats, width: float, actual: Floats, simulated: 
 _FIGURES: dict[str, tuple[Callable[[Observed, Replicates], Picture], ...]] = {
     "continuous": (density, quantile_plot),
     "survival": (quantile_plot,),
+    "censored": (quantile_plot,),
+    "categorical": (category_counts,),
     "count": (rootogram, calibration),
     "binomial": (rootogram, calibration),
     "binary": (calibration, category_counts),

@@ -16,6 +16,7 @@ from bayesmix.errors import InputError
 from bayesmix.posterior.draws import count_draws
 from bayesmix.posterior.posterior import Posterior
 from bayesmix.posterior.prediction import fitted_rows
+from bayesmix.posterior.protocol import Panel
 from bayesmix.report.elements import tag
 
 SECTIONS: list[type["Section"]] = []
@@ -41,6 +42,8 @@ class Report:
         self.model, self.draws, self.rng = fit.model, fit.prediction_draws, generator(seed)
         self.description, self.observed = fit.model.describe(), fit.model.observed()
         self.notes = [*self.description.cautions, *fit.notes]
+        self.tested: list[Panel] = []
+        """The model's own panels that test it."""
         self.answers: dict[str, tuple[str, Answer]] = {}
         """From an anchor to a question and its answer."""
 

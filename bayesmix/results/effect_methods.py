@@ -1,6 +1,7 @@
 """The methods of `Fit` that put effects on the response's scale."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from bayesmix.arguments import check_probability, recorded_seed
 from bayesmix.arrays import Seed
 from bayesmix.checks import effects as tables
 from bayesmix.checks.averages import Averages
+from bayesmix.checks.hypotheses import hypothesis_table
+from bayesmix.posterior.categories import by_category
 from bayesmix.posterior.draws import count_draws, parameter_draws
 from bayesmix.posterior.posterior import Posterior
 from bayesmix.posterior.protocol import Effects
@@ -56,7 +59,8 @@ class EffectMethods(Posterior):
         effects : {"include", "zero", "average"}
             In the rows' own groups, in a typical group, or averaged over all possible groups.
         """
-        return tables.grid_table(self._averages(new, by, effects, seed, prob, progress), variables)
+        options = new, by, effects, seed, prob, progress
+        return self._tabulate(lambda averages: tables.grid_table(averages, variables), *options)
 
     def average_contrast(
         self,
@@ -77,8 +81,10 @@ class EffectMethods(Posterior):
         unit more. `comparison` is "difference" or "ratio", and `p_above` is the probability
         that it exceeds 0 or 1. Other arguments are those of `predict_grid`.
         """
-        averages = self._averages(new, by, effects, seed, prob, progress)
-        return tables.contrast_table(averages, variable, values, comparison)
+        table = partial(
+            tables.contrast_table, variable=variable, values=values, comparison=comparison
+        )
+        return self._tabulate(table, new, by, effects, seed, prob, progress)
 
     def average_slope(
         self,
@@ -96,10 +102,28 @@ class EffectMethods(Posterior):
         A slope in a date or duration is per day. It is refused for a factor, and where a row
         sits on a step such as `dose > 0`.
         """
-        return tables.slope_table(self._averages(new, by, effects, seed, prob, progress), variable)
+        table = partial(tables.slope_table, variable=variable)
+        return self._tabulate(table, new, by, effects, seed, prob, progress)
 
-    def _averages(
-        self, new: Any, by: str | None, effects: Effects, seed: Seed, prob: float, progress: bool
-    ) -> Averages:
-        draws = self.prediction_draws
-        return Averages(self.model, draws, new, by, effects, recorded_seed(seed), prob, progress)
+    def hypothesis(self, statement: str | Sequence[str], prob: float = 0.95) -> pd.DataFrame:
+        """Judge comparisons such as "a - b > 0", written with the summary's labels.
+
+        It summarises the left side less the right, and gives the `probability` and the `odds`
+        that the statement holds. A statement with = has neither: read its interval.
+        """
+        check_probability(prob)
+        labels, values = parameter_draws(self.model, self.posterior)
+        return hypothesis_table(statement, labels, values.reshape(len(labels), -1), prob)
+
+    def _tabulate(
+        self,
+        table: Callable[[Averages], pd.DataFrame],
+        new: Any,
+        by: str | None,
+        effects: Effects,
+        seed: Seed,
+        prob: float,
+        progress: bool,
+    ) -> pd.DataFrame:
+        options = self.prediction_draws, new, by, effects, recorded_seed(seed), prob, progress
+        return by_category(self.model, lambda model: table(Averages(model, *options)))

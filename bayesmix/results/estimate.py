@@ -14,7 +14,7 @@ from bayesmix.posterior.display import NO_MATHS, describe_html, describe_text
 from bayesmix.posterior.protocol import Description, Model
 from bayesmix.transforms import LINKS
 
-Scale = Literal["identity", "log", "logit", "probit", "correlation"]
+Scale = Literal["identity", "log", "logit", "probit", "correlation", "power"]
 
 
 @dataclass(frozen=True)

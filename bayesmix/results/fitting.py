@@ -191,6 +191,8 @@ def finish_fit(
         fit.diagnostics = diagnostics
     if problems := fit.diagnostics.problems():
         warn(" ".join(problems), ConvergenceWarning)
+    for doubt in model.doubts(fit.posterior):
+        warn(doubt)
     return fit
 
 

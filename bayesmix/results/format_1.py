@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmix.data.formula.categories import FACTOR_FUNCTIONS
 from bayesmix.data.formula.expressions import Evaluator
-from bayesmix.data.formula.functions import FACTOR_FUNCTIONS
 from bayesmix.data.formula.parser import parse
 from bayesmix.data.formula.reading import read_formula
 from bayesmix.data.formula.syntax import Binary, Call, Name, Node, children, column_names, walk

@@ -75,6 +75,10 @@ class BaseModel(ABC, Generic[SomeFit]):
         """The parts of the report that only this kind of model has."""
         return ()
 
+    def doubts(self, draws: xr.Dataset) -> Sequence[str]:
+        """What a reader of these posterior draws should be warned of."""
+        return ()
+
     def fingerprint(self) -> Floats:
         """Empty, unless the model calls Python functions."""
         return np.empty(0)

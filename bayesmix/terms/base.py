@@ -32,6 +32,8 @@ class Setting:
     """The family's parameter that is modelled, unless it is the mean."""
     stem: str = ""
     """That of a model given by `sigma=` or `scale=`, whose draws have names of their own."""
+    variable: str = ""
+    """Where the draws hold its coefficients, if that is with those of other predictors."""
 
     def label(self, name: str) -> str:
         return f"{self.parameter}:{name}" if self.parameter else name
@@ -87,6 +89,14 @@ class Term(Levels, Component, ABC):
     @abstractmethod
     def encode(self, new: Any, rows: Rows) -> GroupRows:
         """Code new rows, given their table and what the predictor's design made of it."""
+
+    def encode_in(self, predictor: str, new: Any, rows: Rows) -> GroupRows:
+        """The same for the predictor of this title, where a term loads on several."""
+        return self.encode(new, rows)
+
+    def owners(self, predictor: str) -> list[str]:
+        """The title of the predictor on which each column loads, given one of them."""
+        return [predictor] * self.fitted.values.shape[1]
 
     @abstractmethod
     def contribution(self, draws: xr.Dataset, rows: GroupRows, stream: list[int]) -> Contribution:

@@ -51,12 +51,16 @@ class GroupEffects(Term):
         design = setting.design
         super().__init__(design.groups[number], setting)
         self.number, self.fitted = number, design.rows.groups[number]
+        self.key, self._partial = design.groups[number].key, design.groups[number].partial
         self.independent = self.fitted.codes.ndim == 1
+        self._begin(
+            centre_columns(design, self.fitted.values, number) if self.independent else None
+        )
+
+    def _begin(self, centring: Centring | None) -> None:
         self._basis = self.inverse = np.eye(len(self.terms))
         """From the effects that load on `fitted` to the reported ones."""
-        self._centring = Centring(self._basis, (), ())
-        if self.independent:
-            self._centring = centre_columns(design, self.fitted.values, number)
+        self._centring, self._uncentred = centring or Centring(self._basis, (), ()), self.fitted
         self.blocks = [self.sd_block(self.sds, []), Block("cor", self.correlations)]
         self._concentration, self.joint = 2.0, False
         """Whether one inverse Wishart prior covers the SDs and the correlations."""
@@ -66,10 +70,15 @@ class GroupEffects(Term):
         term = copy(self)
         if self.pairs:
             term._basis, term.inverse = self._centring.basis, invert(self._centring.basis)
-            rows = self.setting.design.rows.groups[self.number]
-            term.fitted = replace(rows, values=rows.values @ term.inverse)
+            term.fitted = replace(self._uncentred, values=self._uncentred.values @ term.inverse)
         term.cautions = term._origin_cautions()
         return term
+
+    def units(self, rows: GroupRows | None = None) -> Floats:
+        """`effect_units` in the rows that the term covers; by default, of its own columns."""
+        rows = rows or self.fitted
+        covered = rows.values.any(axis=1) if self._partial else slice(None)
+        return effect_units(replace(rows, values=rows.values[covered]))
 
     def _origin_cautions(self) -> list[str]:
         own = self._centring
@@ -90,7 +99,7 @@ class GroupEffects(Term):
         if defaults.centre_others and not stated.has(*keys):
             vars(self).update(vars(self.centred()))
         self.cautions, centred = self._origin_cautions(), moves(self._basis)
-        units = effect_units(self.fitted).tolist()
+        units = self.units().tolist()
         sd = self.sd_block(self.sds, units, size if self.pairs else 1).with_stated(stated)
         shown = [
             f"{p}{AT_CENTRE * (centred and bool(m))}" for p, m in zip(sd.priors, moved, strict=True)

@@ -115,6 +115,11 @@ class Contribution:
         """Of the value, when nothing is known of the rows' effects."""
         return np.asarray(np.square(self._loadings(rows) @ self.root).sum(axis=-1))
 
+    def covariance(self, other: "Contribution", rows: Integers) -> Floats:
+        """The same between this term's values in two predictors."""
+        one, two = (each._loadings(rows) @ self.root for each in (self, other))
+        return np.asarray((one * two).sum(axis=-1))
+
     def typical_variance(self) -> Floats:
         """Its mean over all the rows, as (draws, 1)."""
         values = self._loadings(slice(None))

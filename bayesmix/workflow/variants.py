@@ -7,12 +7,12 @@ from typing import Any
 
 from bayesmix.data.design.building import Design
 from bayesmix.data.design.identification import separated_columns
+from bayesmix.data.design.variables import contrast_keys
 from bayesmix.data.formula.reading import (
     Bar,
     Formula,
     Term,
     read_formula,
-    split_formulas,
     term_label,
 )
 from bayesmix.data.formula.syntax import Binary, Call, Constant, Node, Sum, Unary, label, source
@@ -28,7 +28,12 @@ def as_glmm(given: Any) -> GLMM:
     model = getattr(given, "model", given)
     if not isinstance(model, GLMM):
         raise InputError(f"Pass a bmx.GLMM, or a fit of one, not a {type(given).__name__}.")
-    if split_formulas(model.specification()["formula"])[1] or model.designs[0].calls:
+    if (
+        model.specification()["formula"] != model.designs[0].formula
+        or model.designs[0].calls
+        or model._parts.family.title
+        or any(x.key or x.partial for x in model.designs[0].groups)
+    ):
         raise InputError("This needs a model with one formula, of fixed and group terms alone.")
     return model
 
@@ -133,6 +138,10 @@ def variant(model: GLMM, formula: Formula, *, priors: bool = True, **changes: An
     groups = {":".join(map(label, bar.group)) for bar in formula.bars} | set(arguments["Z"])
     for name in ("covariance", "scale"):
         arguments[name] = {group: x for group, x in arguments[name].items() if group in groups}
+    factors = {key for node in formula.predictors() for key in contrast_keys(node)}
+    arguments["contrasts"] = {
+        k: x for k, x in arguments.get("contrasts", {}).items() if k in factors
+    }
     # The original has already warned of whatever is odd about these columns.
     with collecting_warnings():
         plain = GLMM(data=model.fitted_data, **arguments)

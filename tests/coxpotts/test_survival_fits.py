@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import bayesmix as bmx
 from bayesmix.cli import app
-from bayesmix.coxpotts.calibration import Calibration
+from bayesmix.coxpotts.sections import calibration
 from bayesmix.datasets import simulate_survival_clusters
 from bayesmix.datasets.catalogue import load_dataset
 from tests.coxpotts.cohorts import FORMULA, STATED, cohort, own_laws, quick
@@ -66,7 +66,7 @@ def test_delayed_entry_matches_the_truncated_likelihood():
     fit = quick("Surv(entry, time, dead) ~ x", data, 500, colours=1)
     table = fit.summary().loc[["Intercept", "x", "shape"]]
     assert (np.abs(table["mean"] - best) < 0.2 * table["sd"]).all()
-    checks = Calibration(fit.model, fit.prediction_draws)
+    checks = calibration(fit.model, fit.prediction_draws)
     at = np.searchsorted(checks.grid, checks.horizon)
     assert checks.start > 0
     for group in checks.groups(3):
@@ -125,7 +125,7 @@ def test_without_clusters_it_says_so(colours):
 
 def test_equal_patients_are_not_ranked_by_their_outcomes():
     fit = quick("Surv(time, status) ~ 1", cohort(), colours=1)
-    assert len(Calibration(fit.model, fit.prediction_draws).groups(3)) == 1
+    assert len(calibration(fit.model, fit.prediction_draws).groups(3)) == 1
 
 
 def test_event_codings_agree():

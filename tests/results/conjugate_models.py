@@ -67,6 +67,9 @@ class GroupMeans:
     def free_variables(self, draws):
         return xr.Dataset()
 
+    def doubts(self, draws):
+        return ()
+
     def report_sections(self, draws):
         return []
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from bayesmix.arguments import positive_number
 from bayesmix.arrays import Floats
-from bayesmix.coxpotts.cohort import Cohort, in_days
+from bayesmix.coxpotts.cohort import Cohort
 from bayesmix.coxpotts.kernels.bond_prior import FusedPrior
 from bayesmix.coxpotts.kernels.hazards import LOG_ZERO, Bounds
+from bayesmix.data.table.columns import in_days
 from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError
 from bayesmix.priors.laws import Prior, parse_prior

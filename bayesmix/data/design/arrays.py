@@ -1,12 +1,13 @@
 """The checked arrays that a formula makes of a table."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from bayesmix.arrays import Floats, Integers
+from bayesmix.data.formula.left_side import LeftSide
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,9 @@ class Response:
     """"cbind" or "Surv" where the left side is such a call, otherwise None."""
     columns: tuple[pd.Series, ...]
     """One for each argument, named by its text. A bare column keeps its dtype."""
+    additions: Mapping[str, pd.Series] = field(default_factory=dict)
+    """What follows the |, by role."""
+    stated: LeftSide = field(default_factory=LeftSide)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,10 @@ class GroupTerm:
     terms: tuple[str, ...]
     correlated: bool
     """False for (x || g) and for a single term."""
+    key: str | None = None
+    """The p of (1 | p | g)."""
+    partial: bool = False
+    """Whether it covers only the rows in one level of gr(g, by =)."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,18 +3,18 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Integers
 from bayesmix.data.design.arrays import GroupTerm, Response, Rows
-from bayesmix.data.design.coding import Coding, encode_rows, learn_coding
+from bayesmix.data.design.coding import Coding, encode_rows, learn_coding, left_column
 from bayesmix.data.design.grouping import Grouping
 from bayesmix.data.design.loadings import loading_rows
 from bayesmix.data.design.missing import on_complete_rows, on_usable_rows
-from bayesmix.data.design.variables import Categorical
+from bayesmix.data.design.variables import Categorical, contrast_keys
 from bayesmix.data.formula.expressions import CONSTANTS, Evaluator, check_functions
 from bayesmix.data.formula.limits import MAX_MAGNITUDE
 from bayesmix.data.formula.reading import read_formula
@@ -89,6 +89,23 @@ class Design:
 
         return on_complete_rows(frame, evaluate, "Correct or remove those rows.")
 
+    def addition(self, node: Node, new: Any) -> pd.Series:
+        """An expression that follows the response's |, in new rows."""
+        frame = select_columns(
+            new, [x for x in column_names(node) if x in self.data], like=self.data
+        )
+
+        def evaluate(frame: pd.DataFrame) -> pd.Series:
+            evaluator = Evaluator(frame, self._coding.memory, fitting=False)
+            return left_column(self._coding.formula.left, node, evaluator)
+
+        return on_complete_rows(frame, evaluate, "Correct or remove those rows.")
+
+    @property
+    def factor_names(self) -> list[str]:
+        """The names under which `contrasts=` can refer to its variables."""
+        return [key for node in self._coding.variables for key in contrast_keys(node)]
+
     def intercepts_of(self, group: str | None) -> "Design":
         """The design of ~ 1 + (1 | group) in the same rows, for one of this design's groups."""
         found = [grouping for _, grouping in self._coding.bars if grouping.name == group]
@@ -153,6 +170,11 @@ class Design:
                 raise InputError(
                     f"{variable.name} holds labels in the whole table, but not in these rows. "
                     "Make it a categorical column."
+                )
+            if variable.contrast and own.levels != variable.levels:
+                raise InputError(
+                    f"These rows lack a level of {variable.name}, so its contrasts would mean "
+                    "something else than in the whole table."
                 )
             if own.levels[0] != variable.levels[0] and any(block.get(node) for block in blocks):
                 raise InputError(
@@ -226,6 +248,8 @@ def build_design(
     missing: str = "raise",
     extra_columns: Sequence[str] = (),
     terms: Collection[str] = (),
+    contrasts: Mapping[str, Any] = {},
+    extended: bool = False,
 ) -> Design:
     """Evaluate an lme4 formula in a table.
 
@@ -240,12 +264,23 @@ def build_design(
         Other columns that the model uses, such as an exposure. They share the row mask.
     terms : collection of str
         The functions that the model knows as terms.
+    contrasts : dict
+        From `contrast_matrices.storable`.
+    extended : bool
+        Whether the model takes additions to the response, and every kind of censoring.
     """
     if missing not in ("raise", "drop"):
         raise InputError(f"missing must be 'raise' or 'drop', not {missing!r}.")
     parsed = read_formula(formula)
+    left = parsed.left
+    if not extended and (left.additions or left.censoring != "right"):
+        raise InputError(
+            f"Only GLMM takes a | before the ~, or left and interval censoring, as in "
+            f"{label(cast(Node, parsed.response))}."
+        )
     nodes = [
-        *parsed.response_parts,
+        *left.parts,
+        *left.additions.values(),
         *parsed.predictors(),
         *parsed.offsets,
         *parsed.grouping_variables(),
@@ -261,14 +296,16 @@ def build_design(
     )
     if not len(frame):
         raise InputError("The data have no rows.")
-    learn = partial(learn_coding, parsed, extra_columns)
+    learn = partial(learn_coding, parsed, extra_columns, contrasts)
+    needed = {*column_names(*(x for x in nodes if x not in left.open_ends)), *extra_columns}
+    may_lack = set(names) - needed
     if missing == "drop":
-        positions, (coding, response, rows) = on_usable_rows(frame, learn)
+        positions, (coding, response, rows) = on_usable_rows(frame, learn, may_lack)
         dropped = np.delete(np.arange(len(frame)), positions)
         kept = frame.iloc[positions] if len(dropped) else frame
     else:
         advice = 'Correct those rows, or leave them out with missing="drop".'
-        coding, response, rows = on_complete_rows(frame, learn, advice)
+        coding, response, rows = on_complete_rows(frame, learn, advice, may_lack)
         kept, dropped = frame, np.empty(0, np.intp)
     _check_magnitudes(coding, response, rows)
     groups = tuple(
@@ -278,15 +315,17 @@ def build_design(
             grouping.level_labels,
             layout.labels,
             correlated=bar.correlated and len(layout.labels) > 1,
+            key=bar.key,
+            partial=bar.by is not None,
         )
-        for bar, (layout, grouping) in zip(parsed.bars, coding.bars, strict=True)
+        for bar, (layout, grouping) in zip(coding.formula.bars, coding.bars, strict=True)
     )
     return Design(formula, frame, kept, response, rows, groups, coding, dropped=dropped)
 
 
 def _learns(node: Node) -> bool:
     """False where the formula states every constant that a transform keeps."""
-    if not isinstance(node, Call):
+    if not isinstance(node, Call) or node.bare_function == "interaction":
         return False
     stated = {name.lower().replace(".", "_"): value for name, value in node.keywords}
     if node.bare_function == "scale":
@@ -301,7 +340,10 @@ def _check_magnitudes(coding: Coding, response: Response | None, rows: Rows) -> 
     for (layout, _), group in zip(coding.bars, rows.groups, strict=True):
         blocks.append((layout.labels, group.values))
     measured = [each for each in (response.columns if response else ()) if each.dtype.kind == "f"]
-    blocks += [([str(each.name)], each.to_numpy(float)[:, None]) for each in measured]
+    blocks += [
+        ([str(each.name)], np.nan_to_num(each.to_numpy(float)[:, None], posinf=0, neginf=0))
+        for each in measured
+    ]
     for names, values in blocks:
         for name, size in zip(
             names, np.maximum(values.max(axis=0), -values.min(axis=0)), strict=True

@@ -45,7 +45,7 @@ def centre_columns(design: Design, columns: Floats, bar: int | None = None) -> C
     evaluator = Evaluator(design.kept, coding.memory, fitting=False)
     encoded: dict[Node, np.ndarray] = {}
     covariates = {}
-    for node in {node for block in layout.blocks for node in block}:
+    for node in {node for block in (*layout.blocks, (layout.only or ())[:1]) for node in block}:
         encoded[node] = layout.variables[node].encode(evaluator.scope(node), evaluator.value(node))
         if isinstance(layout.variables[node], Numeric):
             covariates[node] = _centre(node, encoded[node], evaluator)
@@ -63,7 +63,7 @@ def centre_columns(design: Design, columns: Floats, bar: int | None = None) -> C
         centred[:, own[~spanned]] = columns[:, own[~spanned]]
         tied += [name for j in own[~spanned] for name in far[j]]
     if intercept:
-        basis[0] = columns.mean(axis=0)
+        basis[0] = columns.mean(axis=0) / columns[:, 0].mean()
     return Centring(basis, [*dict.fromkeys(itertools.chain(*far))], [*dict.fromkeys(tied)])
 
 

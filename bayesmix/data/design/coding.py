@@ -1,8 +1,8 @@
 """How rows become arrays: learnt from the fitted rows, and then applied to any."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,11 @@ from bayesmix.arrays import Floats, Integers
 from bayesmix.data.design.arrays import GroupRows, Response, Rows
 from bayesmix.data.design.grouping import Grouping, grouping_identity, learn_grouping
 from bayesmix.data.design.matrices import Layout, check_size, lay_out
-from bayesmix.data.design.variables import Variable, learn_variable
+from bayesmix.data.design.variables import Categorical, Variable, learn_variable
 from bayesmix.data.formula.expressions import Evaluator
+from bayesmix.data.formula.left_side import LeftSide
 from bayesmix.data.formula.limits import MAX_FIXED_COLUMNS, MAX_GROUP_COLUMNS
-from bayesmix.data.formula.reading import Formula
+from bayesmix.data.formula.reading import Bar, Formula
 from bayesmix.data.formula.syntax import (
     Name,
     Node,
@@ -25,6 +26,8 @@ from bayesmix.data.formula.syntax import (
 from bayesmix.data.table.columns import check_text_is_categories, column_kind
 from bayesmix.data.table.factors import Factor, warn_of_similar_levels
 from bayesmix.errors import InputError
+
+_MOST_BY_LEVELS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,10 @@ class Coding:
 
 
 def learn_coding(
-    formula: Formula, extra_columns: Sequence[str], frame: pd.DataFrame
+    formula: Formula,
+    extra_columns: Sequence[str],
+    contrasts: Mapping[str, Any],
+    frame: pd.DataFrame,
 ) -> tuple[Coding, Response | None, Rows]:
     memory: dict[Node, Any] = {}
     evaluator = Evaluator(frame, memory, fitting=True)
@@ -55,17 +61,37 @@ def learn_coding(
     n_cells = 0
     for node in formula.predictors():
         scope = evaluator.scope(node)
-        variables[node], encoded[node] = learn_variable(scope, evaluator.value(node))
+        variables[node], encoded[node] = learn_variable(scope, evaluator.value(node), contrasts)
         n_cells += encoded[node].size
         check_size(len(frame), n_cells // len(frame))
     fixed = lay_out(formula.fixed, variables, MAX_FIXED_COLUMNS)
-    layouts = [lay_out(bar.terms, variables, MAX_GROUP_COLUMNS) for bar in formula.bars]
+    laid = [(bar, layout) for bar in formula.bars for layout in _bar_layouts(bar, variables)]
+    formula, layouts = replace(formula, bars=tuple(x for x, _ in laid)), [x for _, x in laid]
     groupings = _learn_groupings(formula, evaluator)
     bars = tuple(zip(layouts, (grouping for grouping, _ in groupings), strict=True))
     _check_no_effect_repeats(bars)
     coding = Coding(formula, memory, variables, fixed, bars)
     levels = [(codes, 0) for _, codes in groupings]
     return coding, response, _assemble(coding, frame.index, encoded, offset, levels)
+
+
+def _bar_layouts(bar: Bar, variables: Mapping[Node, Variable]) -> list[Layout]:
+    """One, or with gr(g, by = f) one for each level of f."""
+    layout = lay_out(bar.terms, variables, MAX_GROUP_COLUMNS)
+    if bar.by is None:
+        return [layout]
+    name, levels = label(children(bar.by)[0]), cast(Categorical, variables[bar.by]).levels
+    if len(levels) > _MOST_BY_LEVELS:
+        raise InputError(
+            f"by = {name} has {len(levels):,} levels; the limit is {_MOST_BY_LEVELS}. To pool "
+            f'many SDs, use scale={{group: "~ (1 | {name})"}}.'
+        )
+    return [
+        replace(
+            layout, labels=tuple(f"{x}:{name}[{level}]" for x in layout.labels), only=(bar.by, k)
+        )
+        for k, level in enumerate(levels)
+    ]
 
 
 def encode_rows(coding: Coding, frame: pd.DataFrame, *, groups: bool, slopes: bool) -> Rows:
@@ -106,7 +132,7 @@ def _assemble(
 
 
 def _response(formula: Formula, evaluator: Evaluator) -> Response | None:
-    if formula.response is None:
+    if (left := formula.left).response is None:
         return None
     columns = []
     for node in formula.response_parts:
@@ -115,11 +141,25 @@ def _response(formula: Formula, evaluator: Evaluator) -> Response | None:
                 f"The response {label(node)} is a constant. Name a column, without quotes; "
                 "an odd name goes in backticks."
             )
-        column = evaluator.scope(node).series(evaluator.value(node))
-        if isinstance(node, Name) and column_kind(column) == "text":
-            check_text_is_categories(column)
-        columns.append(column.rename(label(node)))
-    return Response(label(formula.response), formula.response_function, tuple(columns))
+        columns.append(left_column(left, node, evaluator))
+        if isinstance(node, Name) and column_kind(columns[-1]) == "text":
+            check_text_is_categories(columns[-1])
+    if left.censoring == "interval2":
+        evaluator.scope(left.response).require(np.asarray(columns[0].notna() | columns[1].notna()))
+    additions = {role: left_column(left, x, evaluator) for role, x in left.additions.items()}
+    return Response(label(left.response), left.function, tuple(columns), additions, left)
+
+
+def left_column(left: LeftSide, node: Node, evaluator: Evaluator) -> pd.Series:
+    """An expression of the left side, in each row."""
+    scope, value = evaluator.scope(node), evaluator.value(node)
+    if isinstance(value, str) and node == left.additions.get("cens"):
+        return pd.Series(value, scope.index, name=label(node))
+    if node not in left.unbounded or (isinstance(value, pd.Series) and value.dtype.kind == "M"):
+        return scope.series(value).rename(label(node))
+    numbers = np.array(np.broadcast_to(scope.numbers(value), len(scope.index)))
+    scope.require(~np.isnan(numbers) | (node in left.open_ends))
+    return pd.Series(numbers, scope.index, name=label(node))
 
 
 def _offset(formula: Formula, evaluator: Evaluator, n_rows: int) -> Floats:

@@ -6,13 +6,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesmix.arrays import Integers
-from bayesmix.data.formula.functions import FACTOR_FUNCTIONS
+from bayesmix.data.formula.categories import FACTOR_FUNCTIONS
 from bayesmix.data.formula.reading import Term
 from bayesmix.data.formula.syntax import Call, Node, label
-from bayesmix.data.table.factors import Factor, resemblance_key
+from bayesmix.data.table.factors import Factor, combinations, resemblance_key
 from bayesmix.errors import InputError, warn
 
 Key = tuple[str, ...]
@@ -31,7 +30,7 @@ class Grouping:
 
     def encode(self, factors: Sequence[Factor]) -> tuple[Integers, int]:
         """Each row's level, and how many levels are new. Those follow the known ones."""
-        codes, members = _combinations(factors)
+        codes, members = combinations(factors)
         keys = _pick([factor.labels for factor in factors], members)
         # Sorted, so that the numbering does not depend on the order of the rows.
         unseen = sorted(key for key in keys if key not in self._codes)
@@ -60,7 +59,7 @@ class Grouping:
 def learn_grouping(variables: Term, factors: Sequence[Factor]) -> tuple[Grouping, Integers]:
     """The combinations of these factors that occur, and each row's."""
     name = ":".join(map(label, variables))
-    codes, members = _combinations(factors)
+    codes, members = combinations(factors)
     keys = _pick([factor.labels for factor in factors], members)
     if len(keys) < 2:
         raise InputError(
@@ -81,22 +80,13 @@ def grouping_identity(variables: Term) -> frozenset[Node]:
     """Equal for spellings of the same groups: g and factor(g), or a:b and b:a."""
     return frozenset(
         node.arguments[0]
-        if isinstance(node, Call) and node.bare_function in FACTOR_FUNCTIONS and node.arguments
+        if isinstance(node, Call)
+        and node.bare_function in FACTOR_FUNCTIONS
+        and 0 < len(node.arguments) < 3
+        and "labels" not in dict(node.keywords)
         else node
         for node in variables
     )
-
-
-def _combinations(factors: Sequence[Factor]) -> tuple[Integers, list[Integers]]:
-    """Each row's combination of levels, and for each factor its level in every combination."""
-    codes = factors[0].codes
-    members: list[Integers] = [np.arange(len(factors[0].labels))]
-    for factor in factors[1:]:
-        size = len(factor.labels)
-        # Renumbering at every step keeps the joint code below rows squared.
-        codes, joint = pd.factorize(codes.astype(np.int64) * size + factor.codes, sort=True)
-        members = [*(member[joint // size] for member in members), joint % size]
-    return codes, members
 
 
 def _pick(values: Sequence[Sequence[Any]], members: Sequence[Integers]) -> list[tuple[Any, ...]]:

@@ -1,4 +1,4 @@
-"""Terms to the columns of a design matrix, with treatment contrasts and no redundant column."""
+"""Terms to the columns of a design matrix, with no redundant column."""
 
 import itertools
 import math
@@ -27,6 +27,8 @@ class Layout:
     blocks: tuple[Block, ...]
     labels: tuple[str, ...]
     term_columns: Mapping[str, Sequence[int]]
+    only: tuple[Node, int] | None = None
+    """A factor and one of its levels. The columns are zero in every other level."""
 
     def matrix(self, encoded: Mapping[Node, np.ndarray], n_rows: int) -> Floats:
         """Fill the columns from each variable's numbers or level codes."""
@@ -37,7 +39,7 @@ class Layout:
             for node, contrasts in block.items():
                 variable, columns = self.variables[node], encoded[node]
                 if isinstance(variable, Categorical):
-                    columns = columns[:, None] == np.arange(int(contrasts), len(variable.levels))
+                    columns = variable.columns(columns, contrasts=contrasts)
                 width = product.shape[1] * columns.shape[1]
                 with np.errstate(over="ignore", invalid="ignore"):
                     product = (columns[:, :, None] * product[:, None, :]).reshape(n_rows, width)
@@ -45,7 +47,7 @@ class Layout:
                 raise InputError(f"{term_label(tuple(block))} overflows. Rescale its columns.")
             matrix[:, start : start + product.shape[1]] = product
             start += product.shape[1]
-        return matrix
+        return matrix * (encoded[self.only[0]] == self.only[1])[:, None] if self.only else matrix
 
 
 def lay_out(terms: Sequence[Term], variables: Mapping[Node, Variable], max_columns: int) -> Layout:

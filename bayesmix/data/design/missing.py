@@ -1,6 +1,6 @@
 """Rows with missing or non-finite values: refuse them, or drop them with one mask."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TypeVar
 
 import numpy as np
@@ -15,10 +15,13 @@ Result = TypeVar("Result")
 
 
 def on_complete_rows(
-    frame: pd.DataFrame, evaluate: Callable[[pd.DataFrame], Result], advice: str
+    frame: pd.DataFrame,
+    evaluate: Callable[[pd.DataFrame], Result],
+    advice: str,
+    may_lack: Collection[str] = (),
 ) -> Result:
     """Evaluate in every row, or say which columns and rows prevent it."""
-    if gaps := _gaps(frame):
+    if gaps := _gaps(frame, may_lack):
         places = (f"{name!r} ({describe_rows(frame.index, rows)})" for name, rows in gaps.items())
         raise InputError(f"Values are missing in {', '.join(places)}. {advice}")
     try:
@@ -28,13 +31,13 @@ def on_complete_rows(
 
 
 def on_usable_rows(
-    frame: pd.DataFrame, evaluate: Callable[[pd.DataFrame], Result]
+    frame: pd.DataFrame, evaluate: Callable[[pd.DataFrame], Result], may_lack: Collection[str] = ()
 ) -> tuple[Integers, Result]:
     """Drop the rows that cannot be used, say how many went, and evaluate in the others.
 
     Returns the positions of those others, and the result.
     """
-    gaps = _gaps(frame)
+    gaps = _gaps(frame, may_lack)
     counts = {name: int(rows.sum()) for name, rows in gaps.items()}
     positions = np.flatnonzero(~np.any([np.zeros(len(frame), bool), *gaps.values()], axis=0))
     failed: set[str] = set()
@@ -59,9 +62,9 @@ def on_usable_rows(
     raise InputError(f"No row is left after dropping those {_why(counts)}. Check these columns.")
 
 
-def _gaps(frame: pd.DataFrame) -> dict[str, np.ndarray]:
+def _gaps(frame: pd.DataFrame, may_lack: Collection[str]) -> dict[str, np.ndarray]:
     marked = {str(name): np.asarray(pd.isna(column.array)) for name, column in frame.items()}
-    return {name: rows for name, rows in marked.items() if rows.any()}
+    return {name: rows for name, rows in marked.items() if rows.any() and name not in may_lack}
 
 
 def _not_finite(error: NotFiniteError, frame: pd.DataFrame) -> str:

@@ -34,8 +34,8 @@ def read_numbers(family: str, column: "pd.Series[Any]") -> Floats:
     if column.dtype.kind not in "biufmM":
         raise InputError(
             f"The {family} family needs numbers, but {column.name} holds labels such as "
-            f'{column.iloc[0]!r}. Two labels need family="bernoulli", and ordered ones '
-            'family="cumulative".'
+            f'{column.iloc[0]!r}. Two labels need family="bernoulli", ordered ones '
+            'family="cumulative", and others family="categorical".'
         )
     return as_numbers(column)
 
@@ -103,7 +103,7 @@ def read_ordinal(
     used, codes = np.unique(places, return_inverse=True)
     if not 2 <= len(used) <= _MOST_CATEGORIES:
         raise InputError(
-            f"An ordinal response needs from 2 to {_MOST_CATEGORIES} categories, "
+            f"A response in categories needs from 2 to {_MOST_CATEGORIES} categories, "
             f"but {column.name} has {len(used):,}."
         )
     if len(used) < len(declared):
@@ -156,9 +156,9 @@ def read_follow_up(
     columns = list(response.columns)
     event, code = np.ones(len(columns[0])), "every row"
     if len(columns) > 1:
-        event, code = _events(columns.pop(), choose_event_code(response, event_code))
-    time = _times(columns[-1])
-    entry = _times(columns[0]) if len(columns) > 1 else np.zeros(len(time))
+        event, code = read_events(columns.pop(), choose_event_code(response, event_code))
+    time = read_times(columns[-1])
+    entry = read_times(columns[0]) if len(columns) > 1 else np.zeros(len(time))
     if (early := (time < entry) | ((time == entry) & (entry > 0))).any():
         raise InputError(
             f"{columns[-1].name} must be later than {columns[0].name}, but is not in "
@@ -176,7 +176,7 @@ def read_follow_up(
     return entry, time, event, code
 
 
-def _times(column: "pd.Series[Any]") -> Floats:
+def read_times(column: "pd.Series[Any]") -> Floats:
     if column.dtype.kind == "M":
         raise InputError(
             f"{column.name} holds dates, but a hazard needs the time since follow-up began. "
@@ -222,7 +222,7 @@ def _status_codes(column: "pd.Series[Any]") -> Floats:
     return column.to_numpy(float)
 
 
-def _events(column: "pd.Series[Any]", event: int) -> tuple[Floats, str]:
+def read_events(column: "pd.Series[Any]", event: int) -> tuple[Floats, str]:
     codes = _status_codes(column)
     if (unknown := (codes != event) & (codes != event - 1)).any():
         raise InputError(

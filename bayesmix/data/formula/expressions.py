@@ -19,7 +19,7 @@ from bayesmix.data.table.factors import Factor, level_label
 from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError, warn
 
-CONSTANTS = {"pi": np.pi, "np.pi": np.pi}
+CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "Inf": np.inf, "np.inf": np.inf}
 """Names that mean a number unless the fitted table has such a column."""
 
 _ARITHMETIC: dict[str, np.ufunc] = {
@@ -40,7 +40,12 @@ _LOGIC: dict[str, np.ufunc] = {
     "|": np.logical_or,
     "||": np.logical_or,
 }
-_KEYWORD_SPELLINGS = {"Boundary.knots": "boundary_knots", "include_intercept": "intercept"}
+_KEYWORD_SPELLINGS = {
+    "Boundary.knots": "boundary_knots",
+    "include_intercept": "intercept",
+    "include.lowest": "include_lowest",
+    "from": "start",
+}
 
 
 def check_functions(roots: Iterable[Node]) -> None:

@@ -1,7 +1,7 @@
 """Every function that a formula may call. Their Python signatures are the ones users see."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.arrays import Floats
+from bayesmix.data.formula import categories
 from bayesmix.data.formula.bases import OrthogonalPolynomial, Spline
-from bayesmix.data.formula.limits import MAX_BASIS_SIZE, MAX_CELLS
-from bayesmix.data.formula.values import Scalar, Scope, Value
-from bayesmix.data.table.factors import Factor, level_label
-from bayesmix.data.table.frames import describe_rows, listing
+from bayesmix.data.formula.constants import constants, one_number, switch, whole_number
+from bayesmix.data.formula.limits import MAX_BASIS_SIZE, MAX_CELLS, MAX_FIXED_COLUMNS
+from bayesmix.data.formula.values import Scope, Value
+from bayesmix.data.table.frames import describe_rows
 from bayesmix.errors import warn
 
 
@@ -38,7 +39,7 @@ def _log(scope: Scope, /, x: Value, base: Value = math.e) -> Value:
 
 
 def _round(scope: Scope, /, x: Value, digits: Value = 0.0) -> Value:
-    return np.round(scope.numbers(x), _whole(scope, "digits", digits, -15, 15))
+    return np.round(scope.numbers(x), whole_number(scope, "digits", digits, -15, 15))
 
 
 def _ifelse(scope: Scope, /, test: Value, yes: Value, no: Value) -> Value:
@@ -48,107 +49,28 @@ def _ifelse(scope: Scope, /, test: Value, yes: Value, no: Value) -> Value:
     return np.where(chosen, scope.numbers(yes), scope.numbers(no))
 
 
-def _constants(scope: Scope, /, *values: Value) -> tuple[Scalar, ...]:
-    found: list[Scalar] = []
-    for value in values:
-        if isinstance(value, np.ndarray) and value.ndim == 0:
-            value = float(value)
-        if not isinstance(value, float | str | bool | tuple):
-            raise scope.refuse("only numbers and quoted labels can be listed here, not columns.")
-        found += value if isinstance(value, tuple) else [value]
-    return tuple(found)
+def _quantile(scope: Scope, /, x: Value, probs: Value = (0.0, 0.25, 0.5, 0.75, 1.0)) -> Value:
+    shares = [one_number(scope, "each of probs", share) for share in constants(scope, probs)]
+    if not (shares and min(shares) >= 0 and max(shares) <= 1):
+        raise scope.refuse("probs must lie between 0 and 1.")
+    found = scope.frozen(lambda: tuple(np.quantile(scope.finite_column(x), shares).tolist()))
+    return found if len(found) > 1 else float(found[0])
 
 
-def _as_character(scope: Scope, /, x: Value) -> Value:
-    factor = scope.factor(x)
-    labels = np.array(factor.labels, dtype=object)
-    return pd.Series(labels[factor.codes], scope.index, name=scope.text)
-
-
-def _factor(scope: Scope, /, x: Value, levels: Value = (), *, ordered: Value = False) -> Factor:
-    """`ordered` changes nothing: every factor keeps its order and gets treatment contrasts."""
-    factor = scope.factor(x)
-    declared = [level_label(level) for level in _constants(scope, levels)]
-    if not declared:
-        return factor
-    if unlisted := [label for label in factor.labels if label not in declared]:
-        raise scope.refuse(f"the data also hold {listing(unlisted)}. List every level.")
-    order = sorted(range(len(factor.labels)), key=lambda i: declared.index(factor.labels[i]))
-    return factor.reordered(order)
-
-
-def _coded(
-    scope: Scope,
-    /,
-    x: Value,
-    levels: Value = (),
-    *,
-    ordered: Value = False,
-    reference: Value | None = None,
-    base: Value | None = None,
-    n: Value | None = None,
-) -> Factor:
-    """`reference` is patsy's, a label or else a position from 0; `base` and `n` are R's."""
-    if isinstance(n, tuple):
-        levels, n = levels or n, None
-    factor = _factor(scope, x, levels)
-    if not scope.fitting:
-        return factor
-    # Positions count the levels that were declared, whether or not a row has them.
-    declared = _constants(scope, levels) or getattr(getattr(x, "dtype", None), "categories", None)
-    labels = [level_label(level) for level in (factor.labels if declared is None else declared)]
-    if n is not None and _number(scope, "n", n) != len(labels):
-        raise scope.refuse(f"n must be the number of levels, {len(labels)}.")
-    if not all(isinstance(each, float | str | bool | None) for each in (reference, base)):
-        raise scope.refuse("the reference level must be one label, in quotes, or a number.")
-    if base is not None:
-        if reference is not None:
-            raise scope.refuse("state one reference level.")
-        reference = _label_or_position(scope, "base", base, labels)
-    elif reference is None:
-        return factor
-    elif reference in range(-len(labels), len(labels)) and level_label(reference) not in labels:
-        reference = labels[int(_number(scope, "reference", reference))]
-    return _with_first(scope, "reference", factor, reference)
-
-
-def _relevel(scope: Scope, /, x: Value, ref: Value) -> Factor:
-    factor = scope.factor(x)
-    if not scope.fitting:
-        return factor  # New rows are matched by label, and need not include the reference.
-    return _with_first(scope, "ref", factor, _label_or_position(scope, "ref", ref, factor.labels))
-
-
-def _label_or_position(scope: Scope, name: str, ref: Value, labels: Sequence[str]) -> str:
-    wanted = level_label(ref) if isinstance(ref, float | str | bool) else ""
-    # R reads a number as a position; people often mean the label.
-    if isinstance(ref, float) and ref.is_integer() and 1 <= ref <= len(labels):
-        at_position = labels[int(ref) - 1]
-        if wanted in labels and wanted != at_position:
-            raise scope.refuse(
-                f"{name} could be the level {wanted!r} or the level at that position, "
-                f"{at_position!r}. Put the label in quotes."
-            )
-        wanted = at_position
-    return wanted
-
-
-def _with_first(scope: Scope, name: str, factor: Factor, level: Value) -> Factor:
-    labels = list(factor.labels)
-    wanted = level_label(level) if isinstance(level, float | str | bool) else None
-    if wanted not in labels:
-        raise scope.refuse(f"{name} must be one of the levels {listing(labels)}.")
-    first = labels.index(wanted)
-    return factor.reordered([first, *(i for i in range(len(labels)) if i != first)])
+def _seq(scope: Scope, /, start: Value, to: Value, by: Value = 1.0) -> Value:
+    first, last, step = (one_number(scope, "each argument", each) for each in (start, to, by))
+    if not (step and 0 <= (last - first) / step <= MAX_FIXED_COLUMNS):
+        raise scope.refuse(f"by must lead to the end in at most {MAX_FIXED_COLUMNS:,} steps.")
+    return tuple(round(first + step * k, 12) for k in range(int((last - first) / step + 1e-9) + 1))
 
 
 def _scale(scope: Scope, /, x: Value, center: Value = True, scale: Value = True) -> Value:
     values = scope.finite_column(x)
 
     def learn() -> tuple[float, float]:
-        middle = float(values.mean()) if center is True else _number(scope, "center", center)
+        middle = float(values.mean()) if center is True else one_number(scope, "center", center)
         if scale is not True:
-            return middle, 1.0 if scale is False else _number(scope, "scale", scale)
+            return middle, 1.0 if scale is False else one_number(scope, "scale", scale)
         if center is True and values.min() == values.max():
             raise scope.refuse("the values are all the same, so they cannot be scaled.")
         return middle, float(np.sqrt(np.sum((values - middle) ** 2) / (len(values) - 1)))
@@ -164,7 +86,7 @@ def _center(scope: Scope, /, x: Value) -> Value:
 def _poly(scope: Scope, /, x: Value, degree: Value = 1.0, raw: Value = False) -> Value:
     values = scope.finite_column(x)
     size = _basis_size(scope, "degree", degree, 1)
-    if _switch(scope, "raw", raw):
+    if switch(scope, "raw", raw):
         return values[:, None] ** np.arange(1, size + 1)
     if scope.fitting and (distinct := len(pd.unique(values))) <= size:
         raise scope.refuse(f"the degree must be below the number of distinct values, {distinct}.")
@@ -185,8 +107,8 @@ def _spline(
     values = scope.finite_column(x)
 
     def learn() -> Spline:
-        power = _whole(scope, "degree", degree, *((3, 3) if natural else (1, 10)))
-        full = _switch(scope, "intercept", intercept)
+        power = whole_number(scope, "degree", degree, *((3, 3) if natural else (1, 10)))
+        full = switch(scope, "intercept", intercept)
         ends = (values.min(), values.max())
         if boundary_knots is not None:
             ends = tuple(_sorted_numbers(scope, boundary_knots))
@@ -216,33 +138,13 @@ def _spline(
     return spline(values)
 
 
-def _number(scope: Scope, name: str, value: Value) -> float:
-    numbers = scope.numbers(value)
-    if numbers.ndim or not np.isfinite(numbers):
-        raise scope.refuse(f"{name} must be one number.")
-    return float(numbers)
-
-
 def _sorted_numbers(scope: Scope, values: Value) -> Floats:
-    return np.sort([_number(scope, "each knot", value) for value in _constants(scope, values)])
-
-
-def _whole(scope: Scope, name: str, value: Value, low: int, high: int) -> int:
-    number = _number(scope, name, value)
-    if not (number.is_integer() and low <= number <= high):
-        raise scope.refuse(f"{name} must be a whole number from {low} to {high}.")
-    return int(number)
+    return np.sort([one_number(scope, "each knot", value) for value in constants(scope, values)])
 
 
 def _basis_size(scope: Scope, name: str, value: Value, low: int) -> int:
     high = min(MAX_BASIS_SIZE, MAX_CELLS // max(1, len(scope.index)))
-    return _whole(scope, name, value, low, high)
-
-
-def _switch(scope: Scope, name: str, value: Value) -> bool:
-    if not isinstance(value, bool):
-        raise scope.refuse(f"{name} must be TRUE or FALSE.")
-    return value
+    return whole_number(scope, name, value, low, high)
 
 
 _ELEMENTWISE: dict[str, Callable[[Floats], Any]] = {
@@ -259,8 +161,8 @@ _ELEMENTWISE: dict[str, Callable[[Floats], Any]] = {
     "log10": np.log10,
     "log1p": np.log1p,
     "log2": np.log2,
-    "plogis": lambda x: 1 / (1 + np.exp(-x)),
-    "qlogis": lambda p: np.log(p) - np.log1p(-p),
+    **dict.fromkeys(("plogis", "inv_logit"), lambda x: 1 / (1 + np.exp(-x))),
+    **dict.fromkeys(("qlogis", "logit"), lambda p: np.log(p) - np.log1p(-p)),
     "sign": np.sign,
     "sin": np.sin,
     "sqrt": np.sqrt,
@@ -282,23 +184,21 @@ _SUMMARIES: dict[str, Callable[[Floats], Any]] = {
     "max": np.max,
     "sd": lambda x: np.std(x, ddof=1) if len(x) > 1 else np.nan,
 }
-FACTOR_FUNCTIONS = ("factor", "as.factor", "ordered", "C")
 FUNCTIONS: dict[str, Callable[..., Value]] = {
     **{name: partial(_elementwise, function) for name, function in _ELEMENTWISE.items()},
     **{name: partial(_pairwise, function) for name, function in _PAIRWISE.items()},
     **{name: partial(_summary, function) for name, function in _SUMMARIES.items()},
-    **dict.fromkeys(FACTOR_FUNCTIONS, _factor),
-    "C": _coded,
+    **categories.FUNCTIONS,
     "I": _identity,
-    "as.character": _as_character,
     "bs": partial(_spline, False),
-    "c": _constants,
+    "c": constants,
     "center": _center,
     "ifelse": _ifelse,
     "log": _log,
     "ns": partial(_spline, True),
     "poly": _poly,
-    "relevel": _relevel,
+    "quantile": _quantile,
     "round": _round,
     "scale": _scale,
+    "seq": _seq,
 }

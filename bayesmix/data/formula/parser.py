@@ -1,5 +1,6 @@
 """Formula text to a syntax tree. The text is never handed to Python."""
 
+import itertools
 import math
 import re
 from typing import NamedTuple, NoReturn
@@ -28,12 +29,15 @@ _TOKEN = re.compile(
     |(?P<name>(?:[A-Za-z]\w*::)?{NAME_PATTERN})
     |(?P<backticked>`[^`]+`)
     |(?P<string>"[^"]*"|'[^']*')
-    |(?P<symbol>\*\*|\|\||[=!<>]=|%in%|%/%|%%|[-+*/^:~|&!<>=,()\[\]])
+    |(?P<symbol>\*\*|\|\||[=!<>]=|%in%|%/%|%%|[-+*/^:~|&!<>=,()\[\]$])
     |(?P<unknown>.)""",
     re.VERBOSE | re.DOTALL,
 )
 # R's T and F are truth values only after these keywords; elsewhere they are columns.
-_SWITCHES = ("raw", "center", "scale", "intercept", "ordered")
+_SWITCHES = (
+    *("raw", "center", "scale", "intercept", "ordered", "byrow", "cor", "sigma", "drop"),
+    *("right", "include.lowest", "ordered_result"),
+)
 _BACKTICK_ADVICE = "Put a column name with spaces or punctuation in backticks: `dose (mg)`."
 _ADVICE = {
     "|": "Put each group term in parentheses: y ~ x + (1 | group).",
@@ -73,6 +77,11 @@ def statements(text: str) -> list[str]:
     return parts[:1] + [part for part in parts[1:] if part.strip()]
 
 
+def words(text: str) -> list[str]:
+    """The names, numbers, quotations, symbols and spaces that join to give a text."""
+    return [match.group() for match in _TOKEN.finditer(text)]
+
+
 def _refuse_nesting() -> NoReturn:
     raise InputError(f"The formula is nested more than {MAX_NESTING} deep. Simplify it.")
 
@@ -87,7 +96,10 @@ class _Parser:
             for match in _TOKEN.finditer(text)
             if match.lastgroup != "space"
         ]
+        if _enclosed([token.text for token in self._tokens]):
+            self._tokens = self._tokens[1:-1]
         self._tokens += [_Token("end", "", len(text))] * 2
+        self._table: str | None = None
         self._at = 0
         self._depth = 0
 
@@ -95,6 +107,8 @@ class _Parser:
         # Stopping at a bare | keeps "x + 1 | g" from silently meaning "(x + 1 | g)".
         above_bar = BINARY_PRECEDENCE["|"] + 1
         left = None if self._peek().text == "~" else self._expression(above_bar)
+        if left is not None and self._peek().text == "|":
+            left = Binary(self._take().text, left, self._expression(above_bar))
         self._expect("~")
         right = self._expression(above_bar)
         if self._peek().kind != "end":
@@ -147,9 +161,20 @@ class _Parser:
         if self._peek().text == "(":
             self._take()
             return self._call(text, ")")
+        if self._peek().text == "$" and self._peek(1).kind in ("name", "backticked"):
+            return self._column_of(text)
         if text == ".":
-            raise InputError("A formula cannot use . for all other columns. List them by name.")
+            raise InputError("This formula cannot use . for all other columns. List them by name.")
         return Constant(TRUTH_VALUES[text], text) if text in TRUTH_VALUES else Name(text)
+
+    def _column_of(self, table: str) -> Name:
+        if self._table not in (None, table):
+            raise InputError(
+                f"The formula takes columns from both {self._table} and {table}. Put them in one "
+                "table, and name them alone."
+            )
+        self._table, _ = table, self._take()
+        return Name(self._take().text.strip("`"))
 
     def _call(self, function: str, closing: str) -> Call:
         arguments: list[Node] = []
@@ -195,6 +220,12 @@ class _Parser:
             f"The formula has {text[:30]!r} at character {position + 1}, after {before!r}, "
             f"where it needs {expected}. {advice}".strip()
         )
+
+
+def _enclosed(texts: list[str]) -> bool:
+    """Whether one pair of parentheses holds everything."""
+    depths = list(itertools.accumulate((text == "(") - (text == ")") for text in texts))
+    return len(texts) > 2 and texts[-1] == ")" and min(depths[:-1]) > 0 == depths[-1]
 
 
 def _contrast(node: Node) -> Node:

@@ -1,9 +1,10 @@
 """What a formula asks for: its response, terms, offsets and group terms. No data yet."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bayesmix.data.formula.functions import FUNCTIONS
+from bayesmix.data.formula.left_side import LeftSide, read_left_side
 from bayesmix.data.formula.limits import MAX_INTERACTION_ORDER, MAX_TERMS
 from bayesmix.data.formula.parser import parse, statements
 from bayesmix.data.formula.syntax import (
@@ -24,7 +25,6 @@ Term = tuple[Node, ...]
 """The variables that a term multiplies; none for the intercept."""
 
 INTERCEPT = "Intercept"
-_SURV_ARGUMENTS = ("time", "time2", "event")
 _MAX_PRODUCTS = 100 * MAX_TERMS
 
 
@@ -35,6 +35,10 @@ class Bar:
     terms: tuple[Term, ...]
     group: Term
     correlated: bool
+    by: Node | None = None
+    """A factor, each of whose levels has SDs and correlations of its own."""
+    key: str | None = None
+    """The p of (1 | p | g). Terms that share it, in any formula, are correlated."""
 
 
 @dataclass(frozen=True)
@@ -42,22 +46,26 @@ class Formula:
     """A formula with every operator expanded."""
 
     response: Node | None
-    response_function: str | None
-    response_parts: tuple[Node, ...]
+    """The whole left side."""
+    left: LeftSide
     fixed: tuple[Term, ...]
     offsets: tuple[Node, ...]
     bars: tuple[Bar, ...]
     calls: tuple[Call, ...] = ()
     """Summands that call no function of columns. A model may know them as terms."""
 
+    @property
+    def response_parts(self) -> tuple[Node, ...]:
+        return self.left.parts
+
     def predictors(self, *, slopes: bool = True) -> list[Node]:
         """The variables of the fixed terms and, if asked, of the terms before each bar."""
         terms = [*self.fixed, *(term for bar in self.bars if slopes for term in bar.terms)]
-        return _variables(terms)
+        return _variables([*terms, *((bar.by,) for bar in self.bars if slopes and bar.by)])
 
     def columns(self) -> list[str]:
         """All that the formula reads."""
-        nodes = *self.response_parts, *self.predictors(), *self.offsets
+        nodes = *self.left.parts, *self.left.additions.values(), *self.predictors(), *self.offsets
         return column_names(*nodes, *self.grouping_variables(), *self.calls)
 
     def grouping_variables(self) -> list[Node]:
@@ -83,7 +91,8 @@ def read_formula(text: str) -> Formula:
     offsets: list[Node] = []
     bars: list[Bar] = []
     calls: list[Call] = []
-    for sign, part in _summands(right):
+    for sign, part in _lifted(_summands(right)):
+        part = _as_bar(part)
         if sign == "+" and isinstance(part, Binary) and _is_bar(part):
             bars += algebra.bars(part)
         elif sign == "+" and isinstance(part, Call) and _is_offset(part):
@@ -96,11 +105,13 @@ def read_formula(text: str) -> Formula:
             ordinary.append((sign, part))
     fixed = algebra.model_terms(ordinary)
     _check_term_count(len(fixed) + sum(len(bar.terms) for bar in bars))
-    if left is not None and (left,) in fixed:
-        raise InputError(f"The response {label(left)} is also a predictor. Remove it after the ~.")
-    function, parts = _split_response(left)
+    side = read_left_side(left)
+    if side.response is not None and (side.response,) in fixed:
+        raise InputError(
+            f"The response {label(side.response)} is also a predictor. Remove it after the ~."
+        )
     offsets, calls = list(dict.fromkeys(offsets)), list(dict.fromkeys(calls))
-    return Formula(left, function, parts, fixed, tuple(offsets), tuple(bars), tuple(calls))
+    return Formula(left, side, fixed, tuple(offsets), tuple(bars), tuple(calls))
 
 
 def split_formulas(text: str) -> tuple[str, dict[str, str]]:
@@ -117,30 +128,34 @@ def split_formulas(text: str) -> tuple[str, dict[str, str]]:
     return first, found
 
 
-def _split_response(left: Node | None) -> tuple[str | None, tuple[Node, ...]]:
-    if left is None:
-        return None, ()
-    if not (isinstance(left, Call) and left.bare_function in ("cbind", "Surv")):
-        return None, (left,)
-    keywords = list(left.keywords)
-    if left.bare_function == "Surv":
-        if unknown := [name for name, _ in keywords if name not in _SURV_ARGUMENTS]:
-            raise InputError(f"Surv() has no argument {unknown[0]!r}. Write Surv(time, event).")
-        keywords.sort(key=lambda keyword: _SURV_ARGUMENTS.index(keyword[0]))
-    parts = [*left.arguments, *(value for _, value in keywords)]
-    if left.bare_function == "Surv" and keywords and keywords[0][0] == "time":
-        parts.insert(0, parts.pop(len(left.arguments)))
-    if not parts:
-        raise InputError(f"The response {source(left)} names no column.")
-    return left.bare_function, tuple(parts)
-
-
 def _variables(terms: Iterable[Term]) -> list[Node]:
     return list(dict.fromkeys(variable for term in terms for variable in term))
 
 
 def _is_bar(node: Node) -> bool:
     return isinstance(node, Binary) and node.operator in ("|", "||")
+
+
+def _as_bar(node: Node) -> Node:
+    """glmmTMB's diag(x | g) and us(x | g), as the bars that they stand for."""
+    match node:
+        case Call("diag" | "us" as function, (Binary("|", left, right),), ()):
+            return Binary("||" if function == "diag" else "|", left, right)
+    return node
+
+
+def _stands_alone(node: Node) -> bool:
+    return _is_bar(_as_bar(node)) or _is_offset(node)
+
+
+def _lifted(summands: Iterable[tuple[str, Node]]) -> Iterator[tuple[str, Node]]:
+    """Take the group terms and offsets out of a bracketed difference."""
+    for sign, part in summands:
+        if sign == "+" and isinstance(part, Sum):
+            inner = list(_lifted(_summands(part)))
+            yield from (pair for pair in inner if _stands_alone(pair[1]))
+            part = Sum(tuple(pair for pair in inner if not _stands_alone(pair[1])))
+        yield sign, part
 
 
 def _is_offset(node: Node) -> bool:
@@ -166,6 +181,11 @@ def _removes_terms(node: Sum) -> bool:
     return any(sign == "-" and not isinstance(part, Constant) for sign, part in node.parts)
 
 
+def _subtracts_number(node: Node) -> bool:
+    parts = node.parts if isinstance(node, Sum) else ()
+    return any(sign == "-" and isinstance(part, Constant) for sign, part in parts)
+
+
 def _check_term_count(count: int) -> None:
     if count > MAX_TERMS:
         raise InputError(
@@ -182,36 +202,61 @@ def _distinct(terms: Iterable[Term]) -> list[Term]:
     return list(found.values())
 
 
+def _grouping_options(node: Node, bar: Bar) -> tuple[Node, Bar]:
+    """Read brms's gr(g, by =, cor =, id =)."""
+    if not (isinstance(node, Call) and node.bare_function == "gr"):
+        return node, bar
+    for name, value in node.keywords:
+        match name, value:
+            case "by", _:
+                bar = replace(bar, by=Call("factor", (value,)))
+            case "cor", Constant(bool(correlated)):
+                bar = replace(bar, correlated=bar.correlated and correlated)
+            case "id", Constant(str(key)):
+                bar = replace(bar, key=key)
+            case _:
+                raise InputError(
+                    f"In {source(node)}: gr() takes by =, cor = TRUE or FALSE, and id = 'text'. "
+                    "For a known covariance, pass covariance= to the model."
+                )
+    if len(node.arguments) != 1:
+        raise InputError(f"{source(node)} needs one grouping factor, as in gr(g, by = f).")
+    return node.arguments[0], bar
+
+
 class _Algebra:
     """Wilkinson and Rogers' operators, with one budget of work for the whole formula."""
 
     def __init__(self) -> None:
-        self._work = 0
+        self._work, self._intercept = 0, True
 
     def model_terms(self, summands: Iterable[tuple[str, Node]]) -> tuple[Term, ...]:
         """The intercept unless removed, then main effects, then interactions by order."""
-        intercept = True
-        others = []
-        for sign, part in summands:
-            if isinstance(part, Constant) and part.spelling in ("0", "1"):
-                intercept = (part.spelling == "1") == (sign == "+")
-            else:
-                others.append((sign, part))
-        terms = sorted(self._sum(others), key=len)
-        return ((), *terms) if intercept else tuple(terms)
+        self._intercept = True
+        terms = sorted(self._sum(summands), key=len)
+        return ((), *terms) if self._intercept else tuple(terms)
 
     def bars(self, node: Binary) -> list[Bar]:
-        terms = self.model_terms(_summands(node.left))
+        left, key = node.left, None
+        if isinstance(left, Binary) and _is_bar(left) and isinstance(left.right, Name | Constant):
+            key, left = label(left.right), left.left
+        terms = self.model_terms(_summands(left))
         if not terms:
             raise InputError(f"({source(node)}) has no term before the bar. Write 1 or a column.")
-        groups = self._expand(node.right)
-        if not groups:
+        right, bar = _grouping_options(node.right, Bar(terms, (), node.operator == "|", key=key))
+        if bar.key and (bar.by or not bar.correlated):
+            raise InputError(f"({source(node)}) shares correlations, so it takes no || or by=.")
+        if not (groups := self._expand(right)):
             raise InputError(f"({source(node)}) has no grouping column after the bar.")
-        return [Bar(terms, group, correlated=node.operator == "|") for group in groups]
+        return [replace(bar, group=group) for group in groups]
 
     def _sum(self, summands: Iterable[tuple[str, Node]]) -> list[Term]:
         found: dict[frozenset[Node], Term] = {}
         for sign, part in summands:
+            # As in R, a 0 or 1 in any sum concerns the intercept of the whole.
+            if isinstance(part, Constant) and part.spelling in ("0", "1"):
+                self._intercept = (part.spelling == "1") == (sign == "+")
+                continue
             terms = self._expand(part)
             if sign == "+":
                 for term in terms:
@@ -227,7 +272,7 @@ class _Algebra:
         return list(found.values())
 
     def _expand(self, node: Node) -> list[Term]:
-        if _is_bar(node) or _is_offset(node):
+        if _stands_alone(node):
             raise InputError(
                 f"{source(node)} is in the wrong place. Add each group term and offset to the "
                 "formula on its own: y ~ x + offset(z) + (1 | group)."
@@ -240,6 +285,8 @@ class _Algebra:
             case Binary("**", base, Constant(float(power))) if power >= 1 and power.is_integer():
                 return self._power(node, self._expand(base), int(power))
             case Binary(":" | "*" | "/" | "%in%" as operator, left, right):
+                if operator in (":", "*") and any(map(_subtracts_number, (left, right))):
+                    warn(f"In {source(node)}, - 1 removes the intercept. To subtract, use I().")
                 return self._combine(operator, self._expand(left), self._expand(right))
             case Constant():
                 raise InputError(

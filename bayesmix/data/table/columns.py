@@ -1,7 +1,8 @@
 """Decide whether a column holds numbers or categories, and refuse the doubtful cases."""
 
 import re
-from typing import Literal
+from datetime import timedelta
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -140,3 +141,11 @@ def _cell(column: pd.Series, marked: np.ndarray) -> str:
     first, count = int(marked.argmax()), int(marked.sum())
     others = f" (the first of {count:,} such cells)" if count > 1 else ""
     return f"{row_name(column.index, first)} is {str(column.iloc[first])!r}{others}"
+
+
+def in_days(times: Any) -> Any:
+    """Durations as days. Anything else is left for the caller to check."""
+    values = np.asarray(times, None if isinstance(times, np.ndarray) else object).ravel()
+    if not (len(values) and all(isinstance(each, timedelta | np.timedelta64) for each in values)):
+        return times
+    return (pd.to_timedelta(values) / pd.Timedelta(days=1)).to_numpy().reshape(np.shape(times))[()]

@@ -40,6 +40,18 @@ class Factor:
         )
 
 
+def combinations(factors: Sequence[Factor]) -> tuple[Integers, list[Integers]]:
+    """Each row's combination of levels, and for each factor its level in every combination."""
+    codes = factors[0].codes
+    members: list[Integers] = [np.arange(len(factors[0].labels))]
+    for factor in factors[1:]:
+        size = len(factor.labels)
+        # Renumbering at every step keeps the joint code below rows squared.
+        codes, joint = pd.factorize(codes.astype(np.int64) * size + factor.codes, sort=True)
+        members = [*(member[joint // size] for member in members), joint % size]
+    return codes, members
+
+
 def level_label(value: Any) -> str:
     """The text by which a level is shown and matched: 1, 1.0 and "1" are all "1"."""
     if isinstance(value, str | int):

@@ -12,6 +12,15 @@ from bayesmix.data.table.storage_types import column_like, library_values, plain
 from bayesmix.errors import InputError
 
 
+def column_labels(data: Any) -> list[str]:
+    """The names of a table's columns. Anything that is no table has none."""
+    if isinstance(data, Mapping | pd.DataFrame):
+        return list(map(str, data))
+    if hasattr(data, "collect_schema"):
+        return list(data.collect_schema().names())
+    return list(getattr(data, "column_names", ()))
+
+
 def select_columns(
     data: Any,
     names: Sequence[str],

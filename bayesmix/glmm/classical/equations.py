@@ -29,8 +29,11 @@ class Equations:
         rows = replace(parts.design.rows, fixed=parts.mean.coefficients.columns)
         terms = [
             EffectTerm(term.fitted.codes, term.fitted.values, len(term.levels), term.precision())
-            for term in parts.mean.terms
+            for term in parts.owners
         ]
+        self.owners = np.array([k for own in parts.owners.values() for k in own], np.intp)
+        """The predictor of each group column. The coefficients here are those of the first."""
+        self._membership = np.eye(len(parts.by_row))[self.owners].T
         effects, owner = number_effects(terms, len(rows.offset))
         kept = ~redundant_columns(rows.fixed)
         first, second, source, factor = precision_entries(terms)
@@ -81,22 +84,42 @@ class Equations:
     def group_part(self, loading: Floats, effects: Floats) -> Floats:
         return np.asarray(np.einsum("ji,ji->i", loading, effects[self.pattern.effect]))
 
+    def by_predictor(self, of_columns: Floats) -> Floats:
+        """Add up values shaped (group column, row) within each predictor."""
+        return np.asarray(self._membership @ of_columns)
+
     def project(self, loading: Floats, values: Floats) -> Floats:
         """Z' times a vector with an element for each row."""
         total = np.bincount(self.pattern.effect.ravel(), (loading * values).ravel(), self.n_effects)
         return np.asarray(total, float)
 
     def factor(self, loading: Floats, weight: Floats, with_fixed: bool) -> "Factor":
-        """Factorise S'WS plus the prior. Without the coefficients, they are held at zero."""
+        """Factorise S'WS plus the prior. Without the coefficients, they are held at zero.
+
+        The weight may then be shaped (predictors, predictors, rows).
+        """
         matrix, pattern = self._prior_matrix.copy(), self.pattern
         corner = np.eye(self.n_fixed)
         if with_fixed:
             corner = (pattern.fixed * weight) @ pattern.fixed.T
         else:
             pattern = pattern._replace(fixed=pattern.fixed[:0])
-        kernels.add_products(pattern, loading, weight, matrix)
+        if weight.ndim == 1:
+            kernels.add_products(pattern, loading, weight, matrix)
+        for (a, b), (pair, places) in self._pairs.items() if weight.ndim > 1 else ():
+            own = pattern._replace(pair=pair, pair_place=places)
+            kernels.add_products(own, loading, weight[a, b], matrix)
         matrix[self.pattern.border_place[:, self.n_effects :]] = corner
         return Factor(self, matrix, 2 * kernels.factorise(self.layout, matrix), with_fixed)
+
+    @cached_property
+    def _pairs(self) -> dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]:
+        """The pairs of columns and their places, for each pair of predictors."""
+        pattern, owners = self.pattern, self.owners[self.pattern.pair]
+        found = {
+            (a, b): (owners == (a, b)).all(axis=1) for a, b in np.unique(owners, axis=0).tolist()
+        }
+        return {key: (pattern.pair[at], pattern.pair_place[at]) for key, at in found.items()}
 
     @cached_property
     def prior(self) -> "Factor":

@@ -58,10 +58,10 @@ class Iteration:
         if not np.isfinite(solved.joint.log_determinant):
             return state * np.nan
         change = np.array([solved.predictor, solved.fixed_part]) - before
-        if self.family.links != ("identity",):
+        if self.family.name != "gaussian":
             # Short of the solution, a full step can overflow or leave the mean's range.
             change = np.clip(change, *(_LARGEST_STEP * self.family.scale * np.array([-1, 1])))
-            if self.family.needs_positive_predictor:
+            if self.family.walled:
                 change = np.maximum(change, -0.9 * before)
         moved = (before + change - self._guess) / self.family.scale
         return np.concatenate([self.update(solved), moved.ravel()])
@@ -70,7 +70,7 @@ class Iteration:
         """Start from the ordinary GLM. Return the last linear model, and the theta reached."""
         start = self.variances.start() if theta is None else theta
         state = np.concatenate([0 * start, np.zeros(2 * len(self.response))])
-        if self.family.links != ("identity",):
+        if self.family.name != "gaussian":
             plain = replace(self, linearise=schall, update=lambda solved: solved.theta)
             with np.errstate(all="ignore"):
                 for _ in range(3):
@@ -83,4 +83,4 @@ class Iteration:
 
     def fit(self) -> Solution:
         with np.errstate(all="ignore"):
-            return summarise(*self.run(), exact=self.family.links == ("identity",))
+            return summarise(*self.run(), exact=self.family.name == "gaussian")

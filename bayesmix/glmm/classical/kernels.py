@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from bayesmix.kernels import cholesky, selected
 from bayesmix.kernels.compiling import entry
 from bayesmix.kernels.intrinsics import call_function
@@ -76,13 +78,20 @@ def invert_sparse_run(layout: Layout, factor: Floats, inverse: Floats) -> None:
 
 @entry
 def score_rows(
-    likelihood: int, predictor: Floats, response: Floats, shared: Floats, score: Floats
+    likelihood: int, predictors: Floats, response: Floats, shared: Floats, scores: Floats
 ) -> float:
-    """Call the row likelihood of a family with one predictor, block by block."""
-    total, stride = 0.0, len(score)
-    for i in range(0, stride, BLOCK):
-        size = min(BLOCK, stride - i)
+    """Call a family's row likelihood, block by block. Arrays are shaped (predictors, rows)."""
+    total, (count, stride) = 0.0, scores.shape
+    given, found = np.empty(count * BLOCK), np.empty(count * BLOCK)
+    for start in range(0, stride, BLOCK):
+        size = min(BLOCK, stride - start)
+        for k in range(count):
+            for i in range(size):
+                given[k * size + i] = predictors[k, start + i]
         total += call_function(
-            likelihood, (size, predictor[i:], response[0][i:], stride, shared, score[i:])
+            likelihood, (size, given, response[0][start:], stride, shared, found)
         )
+        for k in range(count):
+            for i in range(size):
+                scores[k, start + i] = found[k * size + i]
     return total

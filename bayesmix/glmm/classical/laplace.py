@@ -6,63 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmix.arrays import Floats
-from bayesmix.families.base import Family, Given
 from bayesmix.glmm.classical.equations import Equations, Factor
-from bayesmix.glmm.classical.kernels import score_rows
 from bayesmix.glmm.classical.optimising import Objective, curvature, maximise
+from bayesmix.glmm.classical.rows import Expansion, Rows
 from bayesmix.glmm.classical.solution import Solution
 from bayesmix.glmm.classical.variances import Variances
+from bayesmix.mixed.structure import Parts
 
 _MOST_NEWTON_STEPS = 60
-
-
-class Rows:
-    """A family's compiled likelihood. `own` holds the logarithms of its parameters."""
-
-    def __init__(self, family: Family) -> None:
-        self.family, self._likelihood = family, family.likelihood()
-        starts = [each.start for each in family.parameters]
-        self.start = np.log([*starts, *np.diff(family.rough_thresholds())])
-        self._response, self._table = (
-            np.array(self._likelihood.response, float),
-            np.array(self._likelihood.table, float),
-        )
-
-    def score(self, predictor: Floats, own: Floats) -> tuple[float, Floats]:
-        """The log-likelihood, up to a constant, and each row's derivative."""
-        likelihood, shared, score = (
-            self._likelihood,
-            np.empty(len(own) + 4),
-            np.empty(len(predictor)),
-        )
-        assert likelihood.rows is not None
-        total = likelihood.normaliser(np.exp(own), self._table, shared)
-        return total + score_rows(
-            likelihood.rows.address, predictor, self._response, shared, score
-        ), score
-
-    def expand(self, predictor: Floats, own: Floats) -> tuple[float, Floats, Floats, Floats]:
-        """Also each row's curvature, and the derivative of that."""
-        nudge = 1e-4 * (predictor if self.family.needs_positive_predictor else self.family.scale)
-        total, score = self.score(predictor, own)
-        above, below = (self.score(predictor + side * nudge, own)[1] for side in (1, -1))
-        return total, score, (below - above) / (2 * nudge), (2 * score - above - below) / nudge**2
-
-    def named(self, beta: Floats, own: Floats) -> dict[str, Floats]:
-        """The variables of a draw. For thresholds, the intercept is minus their anchor."""
-        family = self.family
-        if family.thresholds:
-            return {"beta": beta[1:], "threshold": family.gap_sums() @ np.exp(own) - beta[:1]}
-        values = zip(family.parameters, np.exp(own), strict=True)
-        return {"beta": beta, **{each.name: value for each, value in values}}
-
-    def pointwise(self, predictors: Floats, own: Floats) -> Floats:
-        """Each row's log-likelihood, with its constants, at predictors of shape (any, row)."""
-        named = {name: np.atleast_2d(x) for name, x in self.named(np.zeros(1), own).items()}
-        rows = np.arange(predictors.shape[1])
-        with np.errstate(all="ignore"):
-            values = self.family.log_likelihood(Given(predictors, named, self.family.trials), rows)
-        return np.where(np.isnan(values), -np.inf, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,18 +24,20 @@ class Mode:
     loading: Floats
     predictor: Floats
     height: float
-    score: Floats
-    weight: Floats
-    weight_slope: Floats
+    rows: Expansion
     factor: Factor
 
 
 class Laplace:
     """Points hold the rotated coefficients, the variances' theta, and the family's own."""
 
-    def __init__(self, family: Family, equations: Equations, variances: Variances) -> None:
-        self.rows, self.equations, self.variances = Rows(family), equations, variances
-        self._effects = np.zeros(equations.n_effects)
+    def __init__(self, parts: Parts) -> None:
+        self.rows, self.equations, self.variances = (
+            Rows(parts),
+            Equations(parts),
+            Variances(parts, None),
+        )
+        self._effects = np.zeros(self.equations.n_effects)
 
     def split(self, point: Floats) -> list[Floats]:
         n_fixed = self.equations.n_fixed
@@ -93,10 +46,11 @@ class Laplace:
     def mode(self, point: Floats) -> Mode | None:
         """Newton's method, from the last mode found or else from zero."""
         equations, (coefficients, theta, own) = self.equations, self.split(point)
-        loading, fixed = self.variances.loading(theta), equations.fixed_part(coefficients)
+        loading = self.variances.loading(theta)
+        fixed = self.rows.fixed_parts(equations.fixed_part(coefficients), own)
 
         def height_at(effects: Floats) -> tuple[float, Floats]:
-            predictor = fixed + equations.group_part(loading, effects)
+            predictor = fixed + equations.by_predictor(loading * effects[equations.pattern.effect])
             value = (
                 self.rows.score(predictor, own)[0] - effects @ equations.prior_times(effects) / 2
             )
@@ -105,15 +59,18 @@ class Laplace:
         effects = max(self._effects, 0 * self._effects, key=lambda at: height_at(at)[0])
         height, predictor = height_at(effects)
         for _ in range(_MOST_NEWTON_STEPS if math.isfinite(height) else 0):
-            _, score, weight, slope = self.rows.expand(predictor, own)
-            factor = exact = equations.factor(loading, weight, False)
+            rows = self.rows.expand(predictor, own)
+            factor = exact = equations.factor(loading, rows.weight, False)
             if not math.isfinite(exact.log_determinant):
-                factor = equations.factor(loading, np.maximum(weight, 0.0), False)
-            pull = equations.project(loading, score) - equations.prior_times(effects)
+                diagonal = np.maximum(rows.weight, 0.0) * np.eye(len(predictor))[..., None]
+                factor = equations.factor(loading, diagonal, False)
+            pull = equations.project(loading, rows.score[equations.owners]) - equations.prior_times(
+                effects
+            )
             step = factor.solve(pull)[0]
             if step @ pull < 1e-19:
                 self._effects = effects
-                return Mode(effects, loading, predictor, height, score, weight, slope, exact)
+                return Mode(effects, loading, predictor, height, rows, exact)
             for _ in range(40):
                 if (reached := height_at(effects + step))[0] >= height - 1e-13 * (1 + abs(height)):
                     break
@@ -138,34 +95,45 @@ class Laplace:
 
     def _gradient(self, point: Floats, mode: Mode) -> Floats:
         equations, (_, theta, own) = self.equations, self.split(point)
-        variance, with_effects = mode.factor.leverage(mode.loading)
+        (_, score, weight, slope), loading, owners = mode.rows, mode.loading, equations.owners
+        at, variance = equations.pattern.effect, np.zeros(weight.shape)
+        through_determinant = np.zeros(loading.shape)
+        for b in np.unique(owners):
+            with_effects = mode.factor.covariances(loading * (owners == b)[:, None])[0]
+            variance[b] = equations.by_predictor(loading * with_effects)
+            through_determinant += weight[b][owners] * with_effects
         # The determinant also moves with the mode. One solve carries that back to everything.
-        direct = -mode.weight_slope * variance / 2
-        adjoint = mode.factor.solve(equations.project(mode.loading, direct))[0]
-        carried, at = equations.group_part(mode.loading, adjoint), equations.pattern.effect
-        by_offset = mode.score + direct - mode.weight * carried
-        by_loading = (
-            by_offset * mode.effects[at] + mode.score * adjoint[at] - mode.weight * with_effects
-        )
+        direct = -np.sum([variance[pair] * values for pair, values in slope.items()], axis=0) / 2
+        adjoint = mode.factor.solve(equations.project(loading, direct[owners]))[0]
+        carried = equations.by_predictor(loading * adjoint[at])
+        by_offset = score + direct - np.einsum("aki,ai->ki", weight, carried)
+        by_loading = by_offset[owners] * mode.effects[at] + score[owners] * adjoint[at]
 
         def at_fixed_mode(changed: Floats) -> float:
-            total, score, weight, _ = self.rows.expand(mode.predictor, changed)
-            return float(total + carried @ score - variance @ weight / 2)
+            if not len(owners):
+                return self.rows.score(mode.predictor, changed)[0]
+            found = self.rows.expand(mode.predictor, changed)
+            return float(
+                found.total + np.vdot(carried, found.score) - np.vdot(variance, found.weight) / 2
+            )
 
-        steps = 1e-3 * np.eye(len(own))
+        steps = 1e-3 * np.eye(len(own))[: self.rows.n_constants]
         by_own = [(at_fixed_mode(own + step) - at_fixed_mode(own - step)) / 2e-3 for step in steps]
-        by_theta = self.variances.gradient(theta, by_loading, None)
-        return np.concatenate([equations.pattern.fixed @ by_offset, by_theta, by_own])
+        by_theta = self.variances.gradient(theta, by_loading - through_determinant, None)
+        by_others = (values @ x for x, values in zip(self.rows.columns, by_offset[1:], strict=True))
+        return np.concatenate(
+            [equations.pattern.fixed @ by_offset[0], by_theta, by_own, *by_others]
+        )
 
     def start(self) -> tuple[Floats, Floats]:
         """A point from a few joint Newton steps, and a matrix that roughly whitens about it."""
         equations, family, own = self.equations, self.rows.family, self.rows.start
-        theta, predictor = self.variances.start(), family.likelihood().guess
-        fixed, positive = equations.pattern.fixed, family.needs_positive_predictor
-        theta[: self.variances.n_linear] *= 0.2 if positive else 1.0
-        loading = self.variances.loading(theta)
+        theta, predictor, fixed = self.variances.start(), self.rows.guess, equations.pattern.fixed
+        theta[: self.variances.n_linear] *= 0.2 if family.walled else 1.0
+        loading = self.variances.loading(theta) * (equations.owners == 0)[:, None]
         for _ in range(4):
-            _, score, weight, _ = self.rows.expand(predictor, own)
+            found = self.rows.expand(self.rows.fixed_parts(predictor, own), own)
+            score, weight = found.score[0], found.weight[0, 0]
             weight = np.maximum(weight, 0.05 * np.abs(weight).mean())
             factor, pull = (
                 equations.factor(loading, weight, True),
@@ -177,13 +145,20 @@ class Laplace:
                 + equations.group_part(loading, effects)
                 - predictor
             )
+            step = np.clip(step, -2 * family.scale, 2 * family.scale)
             predictor = predictor + np.clip(
-                step, -0.5 * predictor if positive else -2 * family.scale, 2 * family.scale
+                step, *((wall - predictor) / 2 for wall in family.walls)
             )
         level = fixed @ (predictor.mean() - equations.offset) / len(predictor)
-        for _ in range(20 if positive else 0):
-            if equations.fixed_part(coefficients).min() <= 0:
+        for _ in range(20):
+            if not math.isfinite(
+                self.rows.score(
+                    self.rows.fixed_parts(equations.fixed_part(coefficients), own), own
+                )[0]
+            ):
                 coefficients = (coefficients + level) / 2
+            else:
+                break
         whitening = np.diag(np.full(equations.n_fixed + len(theta) + len(own), 0.15))
         if equations.n_fixed:
             whitening[: len(fixed), : len(fixed)] = np.linalg.cholesky(factor.fixed_covariance)
@@ -209,7 +184,7 @@ class Laplace:
         value, mode = chosen(point)[0], self.mode(point)
         if mode is not None and objective is None:
             own = self.split(point)[2]
-            value += self.rows.pointwise(mode.predictor[None], own).sum()
+            value += self.rows.pointwise(mode.predictor[:1], own, mode.predictor[1:]).sum()
             value -= self.rows.score(mode.predictor, own)[0]
         return Solution(
             self.equations,

@@ -8,7 +8,6 @@ import numpy as np
 
 from bayesmix.arguments import generator, positive_number, require_count
 from bayesmix.arrays import Floats, Seed
-from bayesmix.data.design import identification
 from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError
 from bayesmix.glmm.classical import corrections, quadrature, updates, working
@@ -45,7 +44,14 @@ class Request:
 
     @property
     def gaussian(self) -> bool:
-        return self.parts.family.name == "gaussian"
+        """Whether it is a linear mixed model, with at most a model of sigma= by strata."""
+        others = (each.coefficients for each in self.parts.others.values())
+        family = self.parts.family
+        return (
+            family.name == "gaussian"
+            and family.textbook
+            and all(isinstance(x, Anchored) for x in others)
+        )
 
     @cached_property
     def variances(self) -> Variances:
@@ -85,7 +91,7 @@ class Request:
         )
 
     def laplace(self) -> Laplace:
-        return Laplace(self.parts.family, Equations(self.parts), Variances(self.parts, None))
+        return Laplace(self.parts)
 
 
 Condition = tuple[Callable[[Request], bool], str]
@@ -107,7 +113,10 @@ def _free_strata(r: Request) -> bool:
     )
 
 
-_GAUSSIAN: Condition = (lambda r: r.gaussian, "a Gaussian response")
+_GAUSSIAN: Condition = (
+    lambda r: r.gaussian,
+    "a Gaussian response, uncensored, with one formula and the identity link",
+)
 _NOT_GAUSSIAN: Condition = (lambda r: not r.gaussian, "a response that is not Gaussian")
 _ML: Condition = (lambda r: r.gaussian or not r.reml, "reml=False")
 _NO_SIGMA_MODEL: Condition = (lambda r: r.gaussian or not r.parts.others, "one predictor")
@@ -119,8 +128,8 @@ _SCALAR: Condition = (
     "uncorrelated effects",
 )
 _VARIANCE_FUNCTION: Condition = (
-    lambda r: r.parts.family.name in _LINEARISED,
-    f"one of the families {', '.join(_LINEARISED)}",
+    lambda r: r.gaussian or (r.parts.family.name in _LINEARISED[1:] and r.parts.family.textbook),
+    f"one of the families {', '.join(_LINEARISED)}, in its plain form",
 )
 _WORKING = (_VARIANCE_FUNCTION, _FREE)
 _REFINED = (_NOT_GAUSSIAN, _ML, _NO_SIGMA_MODEL, _ONE_EFFECT)
@@ -164,7 +173,7 @@ _METHODS: dict[str, tuple[Callable[[Request], Solution], tuple[Condition, ...]]]
         partial(_iterated, working.schall, updates.scaled_em),
         (_GAUSSIAN, _SCALAR, _FREE),
     ),
-    "laplace": (lambda r: r.exact() if r.gaussian else r.laplace().fit(), (_ML, _NO_SIGMA_MODEL)),
+    "laplace": (lambda r: r.exact() if r.gaussian else r.laplace().fit(), (_ML,)),
     "agh": (lambda r: quadrature.fit_quadrature(r.laplace(), r.nodes), _REFINED),
     "laplace6": (_sixth_order, _REFINED),
     "pql": (partial(_iterated, working.schall, None), _WORKING),
@@ -225,24 +234,26 @@ def _separation(parts: Parts, kept: np.ndarray) -> list[str]:
     fixed, labels = parts.design.rows.fixed[:, kept], np.array(parts.design.fixed_labels)[kept]
     if len(fixed) <= len(labels):
         raise InputError(f"{len(fixed)} rows are too few to estimate {len(labels)} coefficients.")
-    separated = identification.separated_columns(parts.family.sides(fixed), len(labels))
+    separated = parts.family.separated(fixed)
     return list(map(str, labels[separated]))
 
 
 def estimate(model: Model, method: str | None, request: Request) -> GLMMEstimate:
     parts = request.parts
-    if any(each.design.calls for each in parts.predictors) or not all(
-        isinstance(each.coefficients, Anchored) for each in parts.others.values()
-    ):
-        raise InputError("The classical estimators take group terms and one formula. Use fit().")
-    if any(each.terms for each in parts.predictors[1:]):
+    if any(each.design.calls for each in parts.predictors):
+        raise InputError("The classical estimators take fixed and group terms alone. Use fit().")
+    if any(each.terms for each in parts.predictors[1:] if isinstance(each.coefficients, Anchored)):
         raise InputError(
             'Strata pooled by (1 | ...) need fit(). To estimate them, free them: "~ C(...)".'
         )
+    for each in (each for each in parts.others.values() if each.aliased.any()):
+        labels = np.array(each.design.fixed_labels)[each.aliased].tolist()
+        raise InputError(
+            f"In {each.design.formula}, the columns for {listing(labels)} are collinear or "
+            "empty. Remove one, or use fit()."
+        )
     # Centred whatever the priors, since a far origin makes every correlation all but -1.
-    others = {name: each.centred() for name, each in parts.others.items()}
-    parts = replace(parts, mean=parts.mean.centred(), others=others)
-    request = replace(request, parts=parts)
+    request = replace(request, parts=(parts := parts.centred()))
     require_count("nodes", 1 if request.nodes is None else request.nodes, 1)
     require_count("replicates", request.replicates, 5)
     positive_number("tolerance", request.tolerance)

@@ -36,7 +36,7 @@ def _rule(nodes: int) -> tuple[Floats, Floats]:
 def gauss_hermite(nodes: int, laplace: Laplace, mode: Mode, own: Floats) -> float:
     """The nodes are centred and scaled for each group. One node is Laplace's method."""
     (points, log_weights), members, loading = _rule(nodes), _members(laplace), mode.loading[0]
-    spread = (1 + (mode.weight * loading**2) @ members) ** -0.5
+    spread = (1 + (mode.rows.weight[0, 0] * loading**2) @ members) ** -0.5
     shifts = points * spread
     predictors = mode.predictor + loading * shifts[:, members.indices]
     heights = laplace.rows.pointwise(predictors, own) @ members - (mode.effects + shifts) ** 2 / 2
@@ -46,9 +46,9 @@ def gauss_hermite(nodes: int, laplace: Laplace, mode: Mode, own: Floats) -> floa
 def sixth_order(laplace: Laplace, mode: Mode, own: Floats) -> float:
     """Raudenbush, Yang and Yosef (2000). Derivatives come from a polynomial through scores."""
     family, members, loading = laplace.rows.family, _members(laplace), mode.loading[0]
-    nudge = 0.02 * mode.predictor if family.needs_positive_predictor else 0.1 * family.scale
-    scores = [laplace.rows.score(mode.predictor + k * nudge, own)[1] for k in _STENCIL]
-    series, variance = _TAYLOR @ scores, 1 / (1 + (mode.weight * loading**2) @ members)
+    nudge = (0.02 if family.walled else 0.1) * family.step_size(mode.predictor[0])
+    scores = [laplace.rows.score(mode.predictor + k * nudge, own)[1][0] for k in _STENCIL]
+    series, variance = _TAYLOR @ scores, 1 / (1 + (mode.rows.weight[0, 0] * loading**2) @ members)
     third, fourth, sixth = (
         (math.factorial(k - 1) * series[k - 1] / nudge ** (k - 1) * loading**k) @ members
         for k in (3, 4, 6)

@@ -14,6 +14,7 @@ from bayesmix.posterior.protocol import Model
 from bayesmix.results.estimate import Quantity
 
 _BOUNDARY = 2e-3
+_FLAT = 15.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +40,9 @@ class Solution:
     def _named(self, point: Floats) -> dict[str, Floats]:
         rotated, _, own = self.split(point)
         beta = self.equations.basis @ rotated
-        named = self.family_values(beta, own) if self.family_values else {"beta": beta}
-        fixed = self.variances.parts.mean.coefficients
-        names = [block.variable for block in fixed.blocks]
-        return named | dict(zip(names, fixed.report(np, [named[x] for x in names]), strict=True))
+        if self.family_values:
+            return self.family_values(beta, own)
+        return {"beta": self.variances.parts.mean.coefficients.report(np, [beta])[0]}
 
     def reported(self, point: Floats, centred: bool = False) -> Reported:
         labels, named = self.variances.parts.table.labels, self._named(point)
@@ -51,7 +51,11 @@ class Solution:
             pairs = zip(labels.get(name, ()), named.pop(name, ()), strict=True)
             found |= {label: (value, "identity") for label, value in pairs}
         found |= self.variances.reported(self.split(point)[1], centred)
-        found |= {name: (float(value), "log") for name, value in named.items()}
+        family = self.variances.parts.family
+        scales = {own.name: own.link for own in (family.level, *family.parameters) if own}
+        for name in (name for name in labels if name in named):
+            pairs = zip(labels[name], named[name], strict=True)
+            found |= {label: (value, scales.get(name, "identity")) for label, value in pairs}
         if "sigma" in found and "shape" in labels:
             found["shape"] = found.pop("sigma")[0] ** -2, "log"
         elif "sigma" in found and not self.variances.parts.family.parameters:
@@ -67,7 +71,11 @@ def _boundary_labels(solution: Solution, reported: Reported) -> list[str]:
         for effect, unit in zip(block.effects, block.units, strict=True):
             own = [label for label in reported if label.startswith(names.sds[effect])]
             residual = min(
-                (x for k, (x, _) in reported.items() if k.startswith("sigma") and x > 0),
+                (
+                    x
+                    for k, (x, on) in reported.items()
+                    if k.startswith("sigma") and x > 0 and on == "log"
+                ),
                 default=np.inf,
             )
             least = _BOUNDARY * unit * min(1.0, residual / variances.parts.family.scale)
@@ -75,6 +83,13 @@ def _boundary_labels(solution: Solution, reported: Reported) -> list[str]:
         nil = set(found) & set(names.sds)
         found += [x for x in names.correlations if nil or abs(reported[x][0]) > 1 - 1e-4]
     return list(dict.fromkeys(found))
+
+
+def _unbounded_labels(solution: Solution, labels: list[str], slopes: Floats) -> list[str]:
+    """Those that follow a parameter of the family whose error spans its link's whole range."""
+    first = solution.equations.n_fixed + solution.variances.residual.stop
+    flat = first + np.flatnonzero(np.diag(solution.covariance)[first:] > _FLAT**2)
+    return [label for label, own in zip(labels, slopes[flat].T, strict=True) if own.any()]
 
 
 def to_estimate(model: Model, method: str, solution: Solution, restricted: bool) -> GLMMEstimate:
@@ -88,12 +103,14 @@ def to_estimate(model: Model, method: str, solution: Solution, restricted: bool)
     with np.errstate(all="ignore"):
         # What is reported is linear in the coefficients, whose size follows the response's unit.
         sizes = np.full(len(point), 1e-6)
-        sizes[: equations.n_fixed] = parts.family.scale + np.abs(point[: equations.n_fixed])
+        if not parts.family.level:
+            sizes[: equations.n_fixed] = parts.family.scale + np.abs(point[: equations.n_fixed])
         slopes = np.array([values(point + x) - values(point - x) for x in np.diag(sizes)])
         slopes /= 2 * sizes[:, None]
         known = np.isfinite(np.diag(solution.covariance))
         covariance = np.where(np.outer(known, known), solution.covariance, 0.0)
-        errors = np.sqrt(np.einsum("iq,ij,jq->q", slopes, covariance, slopes))
+        covariance = slopes.T @ covariance @ slopes
+        errors = np.sqrt(np.diag(covariance))
     errors[(slopes[~known] != 0).any(axis=0)] = np.nan
     boundary = _boundary_labels(solution, solution.reported(point, centred=True))
     labels, basis = parts.mean.coefficients.labels, equations.basis[parts.mean.coefficients.first :]
@@ -104,6 +121,12 @@ def to_estimate(model: Model, method: str, solution: Solution, restricted: bool)
         cautions.append(
             f"The fit is on the boundary in {listing(boundary)}, which have no standard error. "
             "Other errors may be too small. The posterior of fit() has no such problem."
+        )
+    if unbounded := _unbounded_labels(solution, list(reported), slopes):
+        cautions.append(
+            f"The likelihood is all but flat in {listing(unbounded)}, or rises towards the end of "
+            "its range, so that estimate and its error mean little. Simplify that part, or "
+            "use fit()."
         )
     reversed_ = [
         x for x, (v, scale) in reported.items() if scale == "log" and v < 0 and x not in boundary
@@ -136,5 +159,6 @@ def to_estimate(model: Model, method: str, solution: Solution, restricted: bool)
         _named=named,
         _effects=effects,
         _loading=solution.variances.loading(theta),
+        _covariance=np.where(np.isnan(np.outer(errors, errors)), np.nan, covariance),
         restricted=restricted,
     )

@@ -12,7 +12,7 @@ from bayesmix.mixed.predictors import Predictor
 from bayesmix.mixed.structure import Parts
 from bayesmix.results.estimate import Scale
 from bayesmix.terms.covariance import sds_and_correlations
-from bayesmix.terms.groups import GroupEffects, effect_units
+from bayesmix.terms.groups import GroupEffects
 
 Reported = dict[str, tuple[float, Scale]]
 
@@ -80,10 +80,16 @@ class Variances:
         self.scaled: dict[str, slice] = {}
         for block in self.blocks:
             group = block.term.group
-            if group in parts.mean.scales and not block.strata and group not in self.scaled:
+            if (
+                group in parts.mean.scales
+                and block.term in parts.mean.terms
+                and not block.strata
+                and group not in self.scaled
+            ):
                 count = len(parts.mean.scales[group].coefficients.labels)
                 self.scaled[group], done = slice(done, done + count), done + count
-        self._residual_scale, model = residual_scale, parts.others.get("sigma")
+        self._residual_scale = residual_scale
+        model = None if residual_scale is None else parts.others.get("sigma")
         self.residual_strata = free_strata(model)
         columns = [np.ones((self.n_rows, int(residual_scale is not None)))]
         self.residual_design = np.hstack(columns + ([_standard(model)] if model else []))
@@ -101,7 +107,7 @@ class Variances:
         loading = np.empty((sum(len(block.columns) for block in self.blocks), self.n_rows))
         for block in self.blocks:
             loading[block.columns] = block.loading(theta)
-            if (group := block.term.group) in self.scaled:
+            if (group := block.term.group) in self.scaled and block.term in self.parts.mean.terms:
                 columns = _standard(self.parts.mean.scales[group])
                 loading[block.columns] *= np.exp(columns @ theta[self.scaled[group]])
         return loading
@@ -166,7 +172,7 @@ class Variances:
         parts, reported = self.parts, self.reported(theta)
         effects, named, sds = [values.copy() for values in scaled], {}, [np.empty(0)]
         for block in self.blocks:
-            term, own = block.term, effects[block.term.number]
+            term, own = block.term, effects[list(parts.owners).index(block.term)]
             if block.strata:
                 values = np.log(np.maximum(np.abs(theta[block.at]), 1e-10))
                 base, *rest = np.linalg.solve(block.strata.design, values)
@@ -181,7 +187,11 @@ class Variances:
         if self._residual_scale is not None:
             named["sigma"] = self._residual_scale * np.exp(theta[self.residual][0])
         models = [(parts.mean.scales[group], theta[at]) for group, at in self.scaled.items()]
-        models += [(model, theta[self.residual][1:]) for model in parts.others.values()]
+        models += [
+            (model, theta[self.residual][1:])
+            for model in parts.others.values()
+            if self._residual_scale
+        ]
         named |= {model.coefficients.variable: _slopes(model, own) for model, own in models}
         correlations = np.array([reported[x][0] for x in parts.table.labels.get("cor", ())])
         return named | {"sd": np.concatenate(sds), "cor": correlations}, effects
@@ -207,11 +217,18 @@ def _by_stratum(label: str, strata: Strata, values: Floats) -> Reported:
 
 
 def _blocks(parts: Parts) -> Iterator[Block]:
-    terms, first_column, done = cast(list[GroupEffects], parts.mean.terms), 0, 0
+    terms, first_column, done = cast(list[GroupEffects], list(parts.owners)), 0, 0
     for term in terms:
         rows = term.fitted
-        units, every = parts.family.scale * effect_units(rows), list(range(len(term.terms)))
-        alone = sum(len(other.terms) for other in terms if other.group == term.group) == 1
+        in_mean = np.equal(parts.owners[term][: len(term.terms)], 0)
+        units, every = (
+            np.where(in_mean, parts.family.scale, 1.0) * term.units(),
+            list(range(len(term.terms))),
+        )
+        alone = (
+            sum(len(other.terms) for other in parts.mean.terms if other.group == term.group) == 1
+            and in_mean.all()
+        )
         strata = free_strata(parts.mean.scales.get(term.group)) if alone else None
         for effects in [every] if term.pairs else [[j] for j in every]:
             own = effects if rows.codes.ndim == 1 else list(range(rows.values.shape[1]))

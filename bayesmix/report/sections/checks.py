@@ -6,7 +6,8 @@ from markupsafe import Markup
 
 from bayesmix.checks import discrepancies
 from bayesmix.checks.discrepancies import ALARM, BORDERLINE, Check
-from bayesmix.checks.replicates import Simulator
+from bayesmix.checks.replicates import MOST_ROWS, Simulator
+from bayesmix.posterior.protocol import Panel
 from bayesmix.report import predictive_figures
 from bayesmix.report.elements import gallery, row, table, tag, text
 from bayesmix.report.section import Answer, Report, Section
@@ -27,23 +28,32 @@ class PredictiveChecks(Section):
     def content(self, report: Report) -> Iterator[Markup]:
         observed, scope = report.observed, report.scope
         simulator = Simulator(report.model, report.draws, report.rng)
-        replicates = simulator.replicate(report.rows, report.progress)
-        checks = discrepancies.run_checks(observed.kind, replicates)
-        answer = _judge(checks, observed.kind, report.answers["trust"][1])
+        rows = report.rows if observed.weights is None else observed.cases(MOST_ROWS, report.rng)
+        if observed.weights is not None:
+            scope = f"{len(rows):,} cases (only whole weights count, as that many rows)"
+        censored = observed.events is not None or observed.bounds is not None
+        kind = "censored" if censored and observed.events is None else observed.kind
+        replicates = simulator.replicate(rows, report.progress)
+        checks = discrepancies.run_checks(kind, replicates)
+        answer = _judge(checks, report.tested, kind, report.answers["trust"][1])
         report.answers["adequacy"] = _QUESTION, answer
-        pictures = predictive_figures.response_pictures(observed, replicates)
+        pictures = predictive_figures.response_pictures(kind, observed, replicates)
         count = len(replicates.simulated)
         notes = [
             f"The model simulated {scope} {count:,} times, each time from a different posterior "
             "draw, for the same groups."
-            if observed.events is None
+            if not censored
             else f"Under each of {count:,} posterior draws, the residuals of {scope} are compared "
             "with those that the model would produce. A censored row's residual is drawn from "
-            "beyond its time, so heavy censoring weakens these checks."
+            "the values that it may have had, so heavy censoring weakens these checks."
         ]
         del replicates
         # The mean of censored times cannot be set beside that of simulated ones.
-        factors = observed.groups if observed.events is None else {}
+        factors = (
+            {}
+            if censored or kind == "categorical" or observed.weights is not None
+            else observed.groups
+        )
         for name, factor in list(factors.items())[:_MOST_FACTORS]:
             means = simulator.group_means(factor, _MOST_CHECKED_LEVELS)
             pictures.append(predictive_figures.by_group(observed, name, means))
@@ -78,14 +88,14 @@ def _three_figures(value: float) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:z.{2 + (abs(value) < 1)}f}"
 
 
-def _judge(checks: Sequence[Check], kind: str, draws: Answer) -> Answer:
+def _judge(checks: Sequence[Check], panels: Sequence[Panel], kind: str, draws: Answer) -> Answer:
     """Say whether simulations from the model resemble the data."""
-    failed = [check for check in checks if check.finding]
+    tests: list[Check | Panel] = [*checks, *panels]
+    failed = [each.finding for each in tests if each.finding]
     provisional = ["This is provisional until sampling converges."] * (draws.status == "bad")
     if failed:
-        findings = [check.finding for check in failed if check.finding]
-        headline = f"No. It fails {len(failed)} of {len(checks)} checks."
-        return Answer("bad", headline, findings + provisional)
+        headline = f"No. It fails {len(failed)} of {len(tests)} checks."
+        return Answer("bad", headline, failed + provisional)
     if not checks:
         return _not_checked("No check can be computed for these data.")
     reasons = ["Data simulated from the model resemble the real data."]

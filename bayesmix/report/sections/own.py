@@ -19,6 +19,7 @@ class OwnPanels(Section):
         except InputError as error:
             report.notes.append(f"This model's own sections are left out. {error}")
             return
+        report.tested += [panel for panel in panels if panel.check]
         for number, panel in enumerate(panels, 1):
             content = tag("h2", panel.title) + text(panel.text)
             if panel.figure is not None:

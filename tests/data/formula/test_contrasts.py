@@ -38,9 +38,9 @@ def test_every_level_but_the_reference_has_a_column(table, term, others):
 @pytest.mark.parametrize(
     ("term", "message"),
     [
-        ("C(a, Sum)", "only treatment contrasts are available, not Sum"),
-        ("C(a, contr.poly(3))", "only treatment contrasts"),
-        ("C(a, contrast=Helmert())", "only treatment contrasts"),
+        ("C(a, Simple)", "Simple is not available"),
+        ("C(a, contr.poly(4))", "number of levels must be 3"),
+        ("C(a, cbind(c(1, 0), c(0, 1)))", "need 3 rows and 2 columns"),
         ("C(a, Treatment('top'))", "one of the levels 'hi', 'lo', 'mid'"),
         ("C(a, Treatment(3))", "one of the levels"),
         ("C(a, Treatment(ref='lo'))", "are: reference"),
@@ -48,6 +48,6 @@ def test_every_level_but_the_reference_has_a_column(table, term, others):
         ("C(b, Treatment('u'), base=2)", "one reference level"),
     ],
 )
-def test_other_contrasts_are_refused(table, term, message):
+def test_impossible_contrasts_are_refused(table, term, message):
     with pytest.raises(InputError, match=message):
         build_design(f"y ~ {term}", table)

@@ -100,7 +100,6 @@ def test_code_is_not_run(tmp_path, code):
         ("y ~ x +", "ends after"),
         ("y ~ (1 | g", r"needs '\)'"),
         ("y ~ my column", "backticks"),
-        ("y ~ d$x", "without its table"),
         ("y ~ .", "List them"),
         ("y ~ x^2", r"write I\(x \*\* 2\)"),
         ("y ~ x / 10", r"inside I\(\)"),

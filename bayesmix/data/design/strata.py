@@ -20,15 +20,17 @@ class Strata:
 
     def __init__(self, design: Design) -> None:
         self._design = design
-        self._nodes = [node for call in design.calls for node in call.arguments]
-        if not self._nodes or any(call.keywords for call in design.calls):
+        calls = [call for call in design.calls if call.bare_function == "strata"]
+        self._nodes = [node for call in calls for node in call.arguments]
+        if not self._nodes or any(call.keywords for call in calls):
             raise InputError("strata() takes one or more columns, as in strata(site).")
         self.name = ", ".join(map(source, self._nodes))
         self.levels = sorted(set(self._labels(None)))
         if len(self.levels) > MOST_STRATA:
             raise InputError(
-                f"strata({self.name}) has {len(self.levels):,} levels, and CoxPotts takes at most "
-                f"{MOST_STRATA}. Is it a measurement, or an identifier?"
+                f"strata({self.name}) has {len(self.levels):,} levels, and a model takes at most "
+                f"{MOST_STRATA}. Is it a measurement, or an identifier? A GLMM takes many centres "
+                "as a group term."
             )
 
     def _labels(self, new: Any) -> "pd.Series[str]":

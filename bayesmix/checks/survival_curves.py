@@ -1,20 +1,18 @@
 """Left-out survival curves beside Kaplan–Meier estimates, in groups of like predicted risk."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from bayesmix.arguments import generator
 from bayesmix.arrays import Floats, Integers
 from bayesmix.checks import importance
 from bayesmix.checks.kaplan_meier import KaplanMeier, expected_survival, kaplan_meier
-from bayesmix.checks.replicates import spaced_draws
-from bayesmix.coxpotts.engine import SurvivalModel
-from bayesmix.posterior.draws import blocks, count_draws
+from bayesmix.posterior.draws import blocks
 
-_MOST_ROWS = 4000
-_MOST_DRAWS = 250
+MOST_ROWS = 4000
+MOST_DRAWS = 250
 _GRID_POINTS = 50
 _ROWS_PER_GROUP = 30
 _LEAST_AT_RISK = 30
@@ -29,15 +27,24 @@ class RiskGroup:
     """Survival along the grid."""
 
 
+class FittedLaws(NamedTuple):
+    """Functions of some fitted rows, and of times. Each gives the draws on its first axis."""
+
+    log_likelihood: Callable[[Integers], Floats]
+    since_entry: Callable[[Integers, Floats], Floats]
+    curve: Callable[[Integers, Floats], Floats]
+    """By which rows are ranked, so it must not follow a row's own outcome."""
+
+
 class Calibration:
     """Predictions for a bounded sample of the fitted rows, each made without its own outcome."""
 
-    def __init__(self, model: SurvivalModel, draws: xr.Dataset) -> None:
-        cohort, rows = model._study.cohort, np.sort(model._study.order[:_MOST_ROWS])
+    def __init__(
+        self, laws: FittedLaws, n_draws: int, rows: Integers, follow_up: Sequence[Floats]
+    ) -> None:
+        """`follow_up` holds every fitted row's entry, time and event."""
         self.n_rows = len(rows)
-        self._entry, self._time, self._event = (
-            values[rows] for values in (cohort.exits.entry, cohort.exits.high, cohort.event)
-        )
+        self._entry, self._time, self._event = (values[rows] for values in follow_up)
         # Under delayed entry the first risk sets are tiny, and one event could end a curve.
         entered = np.sort(self._entry)[min(_LEAST_AT_RISK, len(rows) // 4)]
         self.start = float(entered if entered < self._time.max() else 0.0)
@@ -47,11 +54,9 @@ class Calibration:
         even = np.linspace(self.start, later.max(), _GRID_POINTS // 2)
         self.grid: Floats = np.unique([*points, *even, self.horizon])
 
-        draws = spaced_draws(draws, 1, _MOST_DRAWS)
-        laws = model.predictive(draws, None, "include", generator(0)).left_out
         self._curves, self._risk = np.empty((len(rows), len(self.grid))), np.empty(len(rows))
-        for at in blocks(len(rows), count_draws(draws) * len(self.grid) // 4):
-            left_out = importance.leave_out(laws.follow_up(rows[at])[1], 1.0, importance.smooth)
+        for at in blocks(len(rows), n_draws * len(self.grid) // 4):
+            left_out = importance.leave_out(laws.log_likelihood(rows[at]), 1.0, importance.smooth)
             curves = laws.since_entry(rows[at], self.grid)
             self._curves[at] = np.einsum("rd,drt->rt", np.exp(left_out.log_weights), curves)
             # Unweighted, or rows with equal covariates would be ranked by their own outcomes.

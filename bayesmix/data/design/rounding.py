@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmix.arguments import positive_number
 from bayesmix.arrays import Floats, Integers
-from bayesmix.coxpotts.grouped import Periods, fit_grouped
+from bayesmix.data.design.grouped import Periods, fit_grouped
 from bayesmix.errors import InputError
 
 # The share of a period that comes after its recorded time.

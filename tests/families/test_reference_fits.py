@@ -1,0 +1,98 @@
+"""glmmTMB's, survival's, nnet's and metafor's answers.
+
+The tables are GPL, so they are read from the folder that also holds the saemix data.
+"""
+
+import json
+import os
+import re
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesmix as bmx
+
+DATA = Path(
+    os.environ.get("BAYESMIX_SAEMIX", Path(__file__).parents[3] / "shared/data/saemix")
+).parent
+WITH_LIKELIHOOD = [
+    *(
+        "zero_inflated_poisson",
+        "hurdle",
+        "zero_inflated_mixed",
+        "modelled_shape",
+        "linear_variance",
+    ),
+    *("tweedie", "generalised_poisson", "beta", "beta_binomial", "risk_ratio", "categorical"),
+    *("tobit", "weibull", "lognormal", "meta_analysis"),
+]
+COX = ["cox_strata", "cox_time_varying", "cox_frailty"]
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The data say little", "ignore:The fit is on the boundary"
+)
+
+
+@cache
+def case(name):
+    if not (path := DATA.parent / "reference/wider.json").exists():
+        pytest.skip("the reference fits need GPL data; set BAYESMIX_SAEMIX")
+    peer = json.loads(path.read_text(encoding="utf-8"))[name]
+    data = pd.read_csv(DATA / "r" / f"{peer['data']}.csv")
+    return bmx.GLMM(peer["formula"], data, peer["family"], peer.get("link")), peer
+
+
+def as_in_r(label):
+    return re.sub(r"\[T\.(.*)\]", r"\1", label).replace("Intercept", "(Intercept)")
+
+
+def gaps(values, peer):
+    theirs = peer["coefficients"]
+    names = [name.replace("intrcpt", "(Intercept)") for name in theirs["names"]]
+    assert list(map(as_in_r, values.index[: len(names)])) == names
+    return np.abs(values.to_numpy()[: len(names)] - theirs["estimate"]) / theirs["se"]
+
+
+@pytest.mark.parametrize("name", WITH_LIKELIHOOD)
+def test_the_estimate_is_the_peers(name):
+    model, peer = case(name)
+    estimate = model.estimate("laplace")
+    table, errors = estimate.summary(), peer["coefficients"]["se"]
+    assert estimate.converged
+    assert estimate.log_likelihood == pytest.approx(peer["log_likelihood"], abs=0.002)
+    assert gaps(table["estimate"], peer).max() < 0.01
+    np.testing.assert_allclose(table["se"][: len(errors)], errors, rtol=0.02)
+    if "mean_prediction" in peer:
+        assert estimate.predict()["mean"].mean() == pytest.approx(
+            peer["mean_prediction"], abs=0.001
+        )
+    for theirs in peer.get("others", {}).values():
+        ours = table.filter(regex="^(zi|hu|shape):", axis=0)
+        np.testing.assert_allclose(
+            ours["estimate"], theirs["estimate"], atol=0.01 * max(theirs["se"])
+        )
+
+
+@pytest.mark.parametrize("name", WITH_LIKELIHOOD + COX[:2])
+def test_the_posterior_lies_near_the_peers_estimate(name):
+    model, peer = case(name)
+    fit = model.fit(seed=1, progress=False)
+    assert not fit.diagnostics.problems()
+    assert gaps(fit.summary()["mean"], peer).max() < (0.25 if name in COX else 0.5)
+
+
+@pytest.mark.parametrize("name", COX)
+def test_coxs_estimate_lies_near_that_of_the_partial_likelihood(name):
+    model, peer = case(name)
+    assert gaps(model.estimate().summary()["estimate"], peer).max() < 0.25
+
+
+def test_the_frailty_posterior_differs_from_coxphs_because_its_sd_is_uncertain():
+    model, peer = case("cox_frailty")
+    known = {"sd": f"LogNormal({np.log(peer['sd'])}, 0.01)"}
+    held = bmx.GLMM(peer["formula"], model.data, "cox", priors=known).fit(
+        4000, seed=1, progress=False
+    )
+    assert gaps(held.summary()["mean"], peer).max() < 0.25
