@@ -41,7 +41,7 @@ nav:
   - Home: index.md
   - Coming from lme4, brms or Bambi: coming-from.md
   - Input: [data.md, formulas.md, priors.md]
-  - Models: [glmm.md, variances.md, estimators.md, primm.md, cox-potts.md, cox-potts-bonds.md, nlmm.md]
+  - Models: [glmm.md, responses.md, survival.md, variances.md, estimators.md, primm.md, cox-potts.md, cox-potts-bonds.md, nlmm.md]
   - After the fit: [results.md, effects.md, checking.md, selection.md]
   - Running: [command-line.md, long-fits.md, many-fits.md, scikit-learn.md]
   - Samplers: [sampler.md, step-methods.md]
