@@ -72,7 +72,8 @@ def test_left_out_scores_agree_and_a_right_model_passes_the_report(name, tmp_pat
     folds = bmx.cross_validate(fit, 4, seed=1, draws=200, n_jobs=1, progress=False)
     assert not folds.failures
     assert folds.scores()["log_score"] == pytest.approx(
-        float(loo.elpd) / 240, abs=folds.scores()["log_score_se"]
+        float(loo.loo_i.sum() if hasattr(loo, "loo_i") else loo.elpd) / 240,
+        abs=folds.scores()["log_score_se"],
     )
     page = fit.report(tmp_path / "report.html", seed=1, progress=False).read_text()
     assert "It fails" not in page
