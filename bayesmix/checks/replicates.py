@@ -73,6 +73,13 @@ def choose(count: int, most: int, rng: np.random.Generator) -> Integers:
     return np.arange(count) if count <= most else np.sort(rng.choice(count, most, replace=False))
 
 
+def choose_cases(observed: Observed, most: int, rng: np.random.Generator) -> Integers:
+    """`choose` among the rows that count. Whole weights stand for that many rows."""
+    weights = np.ones(len(observed.values)) if observed.weights is None else observed.weights
+    ends = np.cumsum(weights > 0 if (weights % 1).any() else weights).astype(np.int64)
+    return np.searchsorted(ends, choose(int(ends[-1]), most, rng), side="right")
+
+
 def spaced_draws(draws: xr.Dataset, n_rows: int, most: int = _MOST_DRAWS) -> xr.Dataset:
     """Keep evenly spaced draws from every chain: fewer, the more rows there are."""
     wanted = min(most, _MOST_VALUES // n_rows)

@@ -43,7 +43,6 @@ def likelihood(law: Any) -> Likelihood:
         [*head, *slots, *layers],
         law.scale,
         law.walls,
-        concave=law.concave and not modelled,
         n_shared=length,
     )
 

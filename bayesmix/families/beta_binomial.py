@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from bayesmix.arrays import Floats
 from bayesmix.errors import InputError
 from bayesmix.families.base import Auxiliary, Coding, Given
 from bayesmix.families.binomial import Binomial, log_ways
+from bayesmix.families.proportions import beta_shapes
 from bayesmix.kernels.elementary import exp, log_rising_excess
 from bayesmix.kernels.links import LOGIT, tails
 from bayesmix.kernels.measures import by_row
@@ -49,19 +49,12 @@ class BetaBinomial(Binomial):
             )
         return values
 
-    def _shapes(self, given: Given) -> list[Any]:
-        maths = given.maths
-        return [maths.exp(x) * given["phi"] for x in maths.log_tails(self.link, given.predictor)]
-
     def log_density(self, given: Given, values: Floats) -> Any:
-        (a, b), n, gammaln = self._shapes(given), given.trials, given.maths.gammaln
-        ways = (
-            special.gammaln(n + 1) - special.gammaln(values + 1) - special.gammaln(n - values + 1)
-        )
+        (a, b), n, gammaln = beta_shapes(self.link, given), given.trials, given.maths.gammaln
         rising = (
             gammaln(a + values) - gammaln(a) + gammaln(b + np.maximum(n - values, 0)) - gammaln(b)
         )
-        return rising - gammaln(a + b + n) + gammaln(a + b) + ways
+        return rising - gammaln(a + b + n) + gammaln(a + b) + self._log_ways(n, values)
 
     def tail_chance(self, given: Given, values: Floats, upper: bool) -> None:
         return None
@@ -75,5 +68,5 @@ class BetaBinomial(Binomial):
         return np.asarray(super().latent_variance(given) + between)
 
     def simulate(self, given: Given, rng: np.random.Generator) -> Floats:
-        chance = rng.beta(*np.maximum(self._shapes(given), 1e-300))
+        chance = rng.beta(*np.maximum(beta_shapes(self.link, given), 1e-300))
         return rng.binomial(given.trials.astype(np.int64), chance).astype(float)

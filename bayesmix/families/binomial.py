@@ -176,12 +176,14 @@ class Bernoulli(Law):
             return (rng.random(chance.shape) < chance).astype(float)
         return rng.binomial(given.trials.astype(np.int64), chance).astype(float)
 
+    @staticmethod
+    def _log_ways(trials: Floats, events: Floats) -> Floats:
+        gammaln = special.gammaln
+        return gammaln(trials + 1) - gammaln(events + 1) - gammaln(trials - events + 1)
+
     def log_density(self, given: Given, values: Floats) -> Any:
         n, (log_event, log_other) = given.trials, given.maths.log_tails(self.link, given.predictor)
-        ways = (
-            special.gammaln(n + 1) - special.gammaln(values + 1) - special.gammaln(n - values + 1)
-        )
-        return log_event * values + log_other * (n - values) + ways
+        return log_event * values + log_other * (n - values) + self._log_ways(n, values)
 
     def tail_chance(self, given: Given, values: Floats, upper: bool) -> Floats | None:
         chance, rest = self.mean(given), np.maximum(given.trials - values, 1)

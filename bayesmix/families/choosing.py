@@ -146,7 +146,7 @@ def _make_law(
         law.response, law.kind = response, law.kind if sets.entry is None else "survival"
     if sets and law.discrete:
         law.sets = _whole(sets, law)
-    law = _wrapped(law, prefixes, law.values)
+    law = _wrapped(law, prefixes)
     if not (possible := law.possible(*law.ends())).all():
         column = response.columns[0]
         raise InputError(
@@ -190,7 +190,7 @@ def _whole(sets: Sets, law: Law) -> Sets:
     return replace(sets, low=ends[0], high=ends[1])
 
 
-def _wrapped(law: Law, prefixes: list[str], values: Floats) -> Law:
+def _wrapped(law: Law, prefixes: list[str]) -> Law:
     base, additions = law, law.response.additions
     bounds: dict[str, Any] = {x: as_numbers(additions[x]) for x in ("lb", "ub") if x in additions}
     base.known = {**base.known, **bounds}
@@ -210,7 +210,7 @@ def _wrapped(law: Law, prefixes: list[str], values: Floats) -> Law:
             raise InputError(f"{name} needs its bounds, as in y | trunc(lb = 1, ub = 10).")
         law = Truncated(law, 0.0)
     if zeros:
-        law = WithZeros(law, zeros[0], values)
+        law = WithZeros(law, zeros[0])
     if bounds:
         law = Truncated(
             law, "lb" if "lb" in bounds else -np.inf, "ub" if "ub" in bounds else np.inf

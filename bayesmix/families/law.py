@@ -47,7 +47,6 @@ class Law(Family):
     """The roles that may follow the response's |."""
     zero: Literal["impossible", "possible", "special"] = "impossible"
     """Whether zero has a probability. "special" also forbids a further one."""
-    concave: ClassVar[bool] = False
 
     def __init__(self, response: Response, link: str, coding: Coding) -> None:
         self.sets = coding.sets

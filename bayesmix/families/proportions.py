@@ -16,7 +16,7 @@ from bayesmix.kernels.incomplete import log_beta_tail
 from bayesmix.kernels.links import LOGIT, tails
 from bayesmix.kernels.measures import by_row
 from bayesmix.priors.laws import Prior
-from bayesmix.transforms import LINKS
+from bayesmix.transforms import LINKS, Link
 
 
 @inlined
@@ -75,6 +75,12 @@ def _ordered(
     return 0.0
 
 
+def beta_shapes(link: Link, given: Given) -> list[Any]:
+    """Of the beta distribution with the predictor's mean and the precision `phi`."""
+    maths = given.maths
+    return [maths.exp(x) * given["phi"] for x in maths.log_tails(link, given.predictor)]
+
+
 class Beta(Law):
     """Variance mean (1 - mean) / (1 + `phi`)."""
 
@@ -96,22 +102,18 @@ class Beta(Law):
             require(self.name, column, (values > 0) & (values < 1), what)
         return values
 
-    def _shapes(self, given: Given) -> list[Any]:
-        maths = given.maths
-        return [maths.exp(x) * given["phi"] for x in maths.log_tails(self.link, given.predictor)]
-
     def in_pymc(self, given: Given) -> tuple[Any, dict[str, Any]] | None:
         import pymc as pm
 
-        return pm.Beta, dict(zip(("alpha", "beta"), self._shapes(given), strict=True))
+        return pm.Beta, dict(zip(("alpha", "beta"), beta_shapes(self.link, given), strict=True))
 
     def in_scipy(self, given: Given) -> Any:
         from scipy import stats
 
-        return stats.beta(*self._shapes(given))
+        return stats.beta(*beta_shapes(self.link, given))
 
     def log_density(self, given: Given, values: Floats) -> Any:
-        (a, b), gammaln = self._shapes(given), given.maths.gammaln
+        (a, b), gammaln = beta_shapes(self.link, given), given.maths.gammaln
         height = gammaln(given["phi"]) - gammaln(a) - gammaln(b)
         return height + (a - 1) * np.log(values) + (b - 1) * np.log1p(-values)
 
@@ -123,7 +125,7 @@ class Beta(Law):
         return Beta.variance(self, given) / self.link.slope(given.predictor) ** 2
 
     def simulate(self, given: Given, rng: np.random.Generator) -> Floats:
-        return np.asarray(rng.beta(*np.maximum(self._shapes(given), 1e-300))).clip(
+        return np.asarray(rng.beta(*np.maximum(beta_shapes(self.link, given), 1e-300))).clip(
             1e-300, 1 - 2.0**-53
         )
 
@@ -161,7 +163,7 @@ class OrderedBeta(Beta):
 
     def cdf_bounds(self, given: Given, values: Floats) -> tuple[Floats, Floats]:
         zero, between, one = np.exp(self._log_chances(given))
-        a, b = self._shapes(given)
+        a, b = beta_shapes(self.link, given)
         below = zero * (values > 0) + between * special.betainc(a, b, values)
         return below, below + zero * (values == 0) + one * (values == 1)
 

@@ -197,9 +197,9 @@ class Delayed(Truncated):
 class WithZeros(Wrapper):
     """Zero with a probability of its own, and otherwise a value of the inner law."""
 
-    def __init__(self, inner: Law, parameter: str, values: Floats) -> None:
+    def __init__(self, inner: Law, parameter: str) -> None:
         super().__init__(inner)
-        self._parameter, self.values, self.zero = parameter, values, "possible"
+        self._parameter, self.zero = parameter, "possible"
         self.support = min(self.support[0], -1.0), self.support[1]
         modelled = parameter in inner.base._coding.modelled
         start = 0.3 if parameter == "zi" else 0.5

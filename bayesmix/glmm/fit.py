@@ -48,15 +48,12 @@ class GLMMFit(Fit):
         `parameter` names one to summarise instead, such as "zi", "shape" or "mu", or a category.
         A categorical response has no mean, and gets a row for each category's probability.
         """
-        options = (
-            self.prediction_draws,
-            new,
-            effects,
-            recorded_seed(seed) if self.model._parts.family.title else seed,
-        )
+        # Every category must see the same effects for a new group.
+        seed = recorded_seed(seed) if self.model._parts.family.title else seed
+        draws = self.prediction_draws
 
         def table(model: Model) -> pd.DataFrame:
-            return expected_responses(model, *options[:3], generator(options[3]), prob, progress)
+            return expected_responses(model, draws, new, effects, generator(seed), prob, progress)
 
         return (
             by_category(self.model, table)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -51,6 +51,10 @@ def make_predictors(
             title, own, base, replace(_OF_SCALES, centre_others=centre), stems
         )
 
+    @cache
+    def of_thresholds() -> Design:
+        return formulas.threshold_design(design)
+
     def other(own: Auxiliary) -> Predictor:
         implied = {
             "strata": f" + {formulas.strata_term}" * bool(formulas.strata),
@@ -64,9 +68,7 @@ def make_predictors(
             )
             return Predictor(own.name, Coefficients(like), predictors.make_terms(like, precisions))
         if own.follows == "cs":
-            like = Setting(
-                formulas.threshold_design(design), defaults, stems, own.title, variable="beta"
-            )
+            like = Setting(of_thresholds(), defaults, stems, own.title, variable="beta")
             return Predictor(own.name, Anchored(like, None), [])
         if own.name in formulas.others:
             rows = formulas.design(formulas.others[own.name] + rest, design.kept)

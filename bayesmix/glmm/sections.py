@@ -9,7 +9,7 @@ import xarray as xr
 from bayesmix.arguments import generator
 from bayesmix.arrays import Floats, Integers
 from bayesmix.checks.proportional_hazards import RiskSets, time_trends
-from bayesmix.checks.replicates import spaced_draws
+from bayesmix.checks.replicates import choose_cases, spaced_draws
 from bayesmix.checks.survival_curves import MOST_DRAWS, MOST_ROWS, Calibration, FittedLaws
 from bayesmix.data.design.censoring import Sets
 from bayesmix.data.table.frames import listing
@@ -70,7 +70,7 @@ def survival_sections(model: MixedModel[Any], draws: xr.Dataset) -> list[Panel]:
     follow_up = entry, np.where(observed.events == 1, sets.high, sets.low), observed.events
     laws = FittedLaws(own.log_likelihood, since_entry, typical.curve)
     checks = Calibration(
-        laws, count_draws(draws), observed.cases(MOST_ROWS, generator(0)), follow_up
+        laws, count_draws(draws), choose_cases(observed, MOST_ROWS, generator(0)), follow_up
     )
     return [*curve_panels(checks, observed), *_proportional_hazards(model, draws, follow_up)]
 
@@ -78,7 +78,7 @@ def survival_sections(model: MixedModel[Any], draws: xr.Dataset) -> list[Panel]:
 def _proportional_hazards(
     model: MixedModel[Any], draws: xr.Dataset, follow_up: Sequence[Floats]
 ) -> list[Panel]:
-    parts, rows = model._parts, model.observed().cases(_MOST_TESTED, generator(0))
+    parts, rows = model._parts, choose_cases(model.observed(), _MOST_TESTED, generator(0))
     law, design = cast(Law, parts.family).base, parts.design
     terms = {name: at for name, at in design.fixed_terms.items() if name != "Intercept"}
     if not (terms and cast(Positive, law).proportional):

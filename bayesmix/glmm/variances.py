@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesmix.arguments import check_probability, generator
 from bayesmix.arrays import Floats, Integers
-from bayesmix.checks.replicates import spaced_draws
+from bayesmix.checks.replicates import choose_cases, spaced_draws
 from bayesmix.data.design.building import Design
 from bayesmix.data.table.frames import listing
 from bayesmix.errors import InputError
@@ -104,7 +104,7 @@ def _residual_variance(
 
 def r2_table(parts: Parts, draws: xr.Dataset, observed: Observed, prob: float) -> pd.DataFrame:
     check_probability(prob)
-    rows, draws = observed.cases(_MOST_ROWS, generator(0)), spaced_draws(draws, 1)
+    rows, draws = choose_cases(observed, _MOST_ROWS, generator(0)), spaced_draws(draws, 1)
     predictions, fixed = (
         Predictions(parts, draws, None, "include", generator(0)),
         parts.design.rows.fixed,

@@ -67,16 +67,6 @@ class Observed:
     weights: Floats | None = None
     """On the rows' log-likelihoods."""
 
-    def cases(self, most: int, rng: np.random.Generator) -> Integers:
-        """A sorted sample of the rows that count. Whole weights stand for that many rows."""
-        weights = np.ones(len(self.values)) if self.weights is None else self.weights
-        ends = np.cumsum(weights > 0 if (weights % 1).any() else weights).astype(np.int64)
-        count = int(ends[-1])
-        chosen = (
-            np.arange(count) if count <= most else np.sort(rng.choice(count, most, replace=False))
-        )
-        return np.searchsorted(ends, chosen, side="right")
-
 
 @dataclass(frozen=True)
 class EffectVariable:

@@ -6,7 +6,7 @@ from markupsafe import Markup
 
 from bayesmix.checks import discrepancies
 from bayesmix.checks.discrepancies import ALARM, BORDERLINE, Check
-from bayesmix.checks.replicates import MOST_ROWS, Simulator
+from bayesmix.checks.replicates import MOST_ROWS, Simulator, choose_cases
 from bayesmix.posterior.protocol import Panel
 from bayesmix.report import predictive_figures
 from bayesmix.report.elements import gallery, row, table, tag, text
@@ -28,7 +28,11 @@ class PredictiveChecks(Section):
     def content(self, report: Report) -> Iterator[Markup]:
         observed, scope = report.observed, report.scope
         simulator = Simulator(report.model, report.draws, report.rng)
-        rows = report.rows if observed.weights is None else observed.cases(MOST_ROWS, report.rng)
+        rows = (
+            report.rows
+            if observed.weights is None
+            else choose_cases(observed, MOST_ROWS, report.rng)
+        )
         if observed.weights is not None:
             scope = f"{len(rows):,} cases (only whole weights count, as that many rows)"
         censored = observed.events is not None or observed.bounds is not None
