@@ -134,9 +134,11 @@ class Averages:
             raise
         if self._empty_cells:
             self._empty_cells.warn_of(changed)
+        # A forecast of correlated residuals would count as an effect of time.
+        expected = getattr(predictive, "marginal", predictive.expected)
         starts = count * np.arange(len(scenarios))[:, None]
         for block in blocks(len(positions), n_draws * len(scenarios), "Averaging", self.progress):
-            values = predictive.expected((starts + positions[block]).ravel())
+            values = expected((starts + positions[block]).ravel())
             yield positions[block], values.reshape(n_draws, len(scenarios), len(block))
 
     def zeros(self, *shape: int) -> Floats:

@@ -19,7 +19,7 @@ from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.checks.replicates import spaced_draws
 from bayesmix.errors import ConvergenceWarning, collecting_warnings
 from bayesmix.posterior.draws import blocks, count_draws
-from bayesmix.posterior.prediction import fitted_rows
+from bayesmix.posterior.prediction import fitted_rows, summable
 from bayesmix.posterior.protocol import Model, as_model
 from bayesmix.running.tasks import run_tasks
 
@@ -150,9 +150,7 @@ def _quantities(model: Model, draws: xr.Dataset, names: list[str]) -> dict[str, 
         label = f"effect({effect.terms[0]}|{effect.group})"
         found[label] = draws[effect.variable].to_numpy().reshape(n_draws, -1)[:, 0]
     predictive = fitted_rows(model, draws)
-    parts = (
-        predictive.log_likelihood(at).sum(axis=1) for at in blocks(len(predictive.index), n_draws)
-    )
+    parts = (summable(predictive)(at).sum(axis=1) for at in blocks(len(predictive.index), n_draws))
     return found | {"log-likelihood": np.asarray(sum(parts))}
 
 

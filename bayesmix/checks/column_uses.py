@@ -47,7 +47,7 @@ def column_uses(model: Model, name: str, effects: Effects) -> Uses:
     if "parameters" in stated:
         values, groups = _of_curve(stated, list(model.data.columns), effects)
     else:
-        values, groups = _of_linear_predictor(stated, effects)
+        values, groups = _of_linear_predictor(model, stated, effects)
     if stated.get("colours", 1) != 1 or stated.get("partition") == "bonds":
         located = read_formula(stated["formula"]).predictors()
         if stated["graph"] is not None:
@@ -71,7 +71,7 @@ def _of_curve(
 
 
 def _of_linear_predictor(
-    stated: Mapping[str, Any], effects: Effects
+    model: Any, stated: Mapping[str, Any], effects: Effects
 ) -> tuple[list[Node], list[Node]]:
     main, others = split_formulas(stated["formula"])
     formulas = [read_formula(text) for text in (main, *others.values())]
@@ -87,7 +87,12 @@ def _of_linear_predictor(
     ]
     values += [x for role, x in formulas[0].left.additions.items() if role in ("rate", "lb", "ub")]
     groups = [x for formula in formulas for x in formula.grouping_variables()]
-    groups += [call for call in calls if call.bare_function not in ("strata", "cs")]
+    written = [x for x in getattr(model, "term_uses", list)() if x[0] in calls]
+    for _, grouped, followed, labelling in written:
+        values += followed if effects != "zero" or not grouped else []
+        groups += labelling
+    others_calls = set(calls) - {call for call, *_ in written}
+    groups += [x for x in calls if x in others_calls and x.bare_function not in ("strata", "cs")]
     groups *= effects == "include"
     if effects != "zero":
         values += [Name(column) for own in stated.get("Z", {}).values() for column in own]

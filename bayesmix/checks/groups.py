@@ -20,7 +20,7 @@ from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError, warn
 from bayesmix.posterior.draws import blocks, count_draws
 from bayesmix.posterior.posterior import Posterior
-from bayesmix.posterior.prediction import fitted_rows
+from bayesmix.posterior.prediction import fitted_rows, summable
 from bayesmix.posterior.protocol import Model, Predictive
 
 _DEGREES = 5
@@ -128,6 +128,11 @@ def leave_group_out(
         spaced_draws(fit.prediction_draws, 1, _MOST_DRAWS),
         np.asarray(factor.codes, np.intp),
     )
+    if (series := getattr(model, "series", None)) is not None:
+        if len(np.unique(series * len(codes) + codes)) > len(np.unique(series)):
+            raise InputError(f"Residuals are correlated across the levels of {group}. Use loo().")
+        if refits:
+            raise InputError("With correlated residuals, groups cannot be left out by refit=True.")
     predictive, roots, n_draws = (
         fitted_rows(model, draws),
         model.effect_roots(draws),
@@ -143,7 +148,7 @@ def leave_group_out(
             np.flatnonzero((levels[0] <= codes) & (codes <= levels[-1])),
             codes - levels[0],
         )
-        density = partial(_by_level, predictive.log_likelihood, rows, local, (n_draws, len(levels)))
+        density = partial(_by_level, summable(predictive), rows, local, (n_draws, len(levels)))
         marginal = (
             _integrate(predictive, density, local, roots, _Proposal.fitted(draws, own, levels), rng)
             if own

@@ -9,7 +9,7 @@ from bayesmix.arrays import Floats
 from bayesmix.checks.importance import LEAST_DRAWS
 from bayesmix.errors import InputError
 from bayesmix.posterior.draws import blocks, count_draws, parameter_draws
-from bayesmix.posterior.prediction import fitted_rows
+from bayesmix.posterior.prediction import fitted_rows, summable
 from bayesmix.posterior.protocol import Model
 
 THRESHOLD = 0.05
@@ -44,7 +44,7 @@ def power_scaling(
     if likelihood:
         predictive = fitted_rows(model, draws)
         rows = blocks(len(predictive.index), n_draws, "Sensitivity", progress)
-        total = np.asarray(sum(predictive.log_likelihood(at).sum(axis=1) for at in rows))
+        total = np.asarray(sum(summable(predictive)(at).sum(axis=1) for at in rows))
     data = _sensitivity(values, total)
     cases = [np.isnan(prior), prior < THRESHOLD, data >= THRESHOLD, data < THRESHOLD]
     diagnosis = np.select(cases, ["unknown", "", CONFLICT, PRIOR_DECIDES], "sensitive to the prior")

@@ -54,7 +54,7 @@ def plan_effects(
 
 
 def arrange_rows(
-    terms: Sequence[EffectTerm], layout: Layout, effects: Indices
+    terms: Sequence[EffectTerm], layout: Layout, effects: Indices, in_sequence: bool
 ) -> tuple[Indices, Indices]:
     """Order the rows, and cut them into chunks where the groups are independent.
 
@@ -64,7 +64,10 @@ def arrange_rows(
     n_rows = effects.shape[1]
     every = np.arange(n_rows)
     order, runs, chunks = every, every // _SHUFFLED_RUN, np.zeros((1, 3), np.int64)
-    if terms and layout.n_sparse == sum(term.n_levels * term.size for term in terms):
+    free = all(term.precision.constraints is None for term in terms)
+    if in_sequence:
+        runs = every
+    elif terms and free and layout.n_sparse == sum(x.n_levels * x.size for x in terms):
         order = np.argsort(effects[0], kind="stable")
         starts = independent_starts(layout)
         rows = np.searchsorted(effects[0][order], starts)

@@ -4,11 +4,13 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from bayesmix.arrays import Floats
 from bayesmix.engine.arrangement import arrange_rows, number_effects, plan_effects
 from bayesmix.engine.latent import EffectTerm, LatentModel
-from bayesmix.engine.prior_table import precision_entries, term_table
+from bayesmix.engine.prior_table import constraint_rows, precision_entries, term_table
+from bayesmix.engine.series import link_entries, linked_effects
 from bayesmix.kernels.density import Approximation, PriorEntries, PriorTable, Problem
 from bayesmix.kernels.handles import Handle
 from bayesmix.kernels.layout import Indices, Layout, locate, n_values
@@ -29,23 +31,40 @@ def _columns(terms: Sequence[EffectTerm], order: Indices) -> tuple[Floats, Indic
     return loadings.reshape(len(owners), len(order)), owners
 
 
+def shared_owners(model: LatentModel) -> Indices:
+    """The predictor of each dense term's effect, and then of each coefficient."""
+    dense = [k for term in model.dense_terms for k in term.owners]
+    return np.array([*dense, *(k for k, x in enumerate(model.fixed) for _ in x.T)], np.int64)
+
+
+def _entries(places: Indices, source: Indices, factor: Floats, pair: Indices) -> PriorEntries:
+    narrow = (np.ascontiguousarray(x, np.uint32) for x in (places, source, pair))
+    return PriorEntries(next(narrow), next(narrow), np.array(factor, float), next(narrow))
+
+
 class Block:
-    """Its effects are in elimination order, and its rows in an order that suits them."""
+    """Its effects are in elimination order, and its rows in an order that suits them.
+
+    To the kernels, the effects of dense terms are the first coefficients.
+    """
 
     def __init__(self, model: LatentModel, terms: Sequence[EffectTerm]) -> None:
         self.model, self.terms = model, terms
-        self.n_parameters = len(model.start)
-        self.n_coefficients = sum(each.shape[1] for each in model.fixed)
+        self.n_parameters, self.n_coefficients = len(model.start), len(shared_owners(model))
         effects, owner = number_effects(terms, model.offset.shape[1])
         self.n_effects, self.n_unknowns = len(owner), len(owner) + self.n_coefficients
         self._latest: tuple[Approximation, Handle] | None = None
-        self._entries = precision_entries(terms)
+        first, second = precision_entries(terms)[:2]
+        if model.links:
+            first, second = np.hstack([[first, second], linked_effects(model.links, effects)])
         self.layout, self.effect_position = plan_effects(
-            effects, owner, self._entries[:2], self.n_coefficients
+            effects, owner, (first, second), self.n_coefficients
         )
         self.effect = self.effect_position[effects].astype(np.uint32)
         """The unknown that each group column uses in each row, in the data's order."""
-        self.order, self.chunks = arrange_rows(terms, self.layout, self.effect_position[effects])
+        self.order, self.chunks = arrange_rows(
+            terms, self.layout, self.effect_position[effects], model.serial is not None
+        )
 
     def bind(
         self,
@@ -57,12 +76,15 @@ class Block:
         """Make `problem`, given the model's rotated columns and the other blocks' first effects."""
         model, order, likelihood = self.model, self.order, self.model.likelihood
         loading, effect_predictor = _columns(self.terms, order)
-        widths = [each.shape[1] for each in model.fixed]
+        weighed = [*self.terms, *model.dense_terms]
+        of_links = [model.links.weights] if model.links and model.links.weights else []
+        terms = term_table([*weighed, *model.weights, *of_links])
+        self.n_weights, further = int(terms.starts[-1, WEIGHT]), terms.starts[len(weighed), WEIGHT]
         rows = RowData(
             fixed=fixed.take(order, axis=1),
             effect=self.effect.take(order, axis=1),
             loading=loading,
-            fixed_predictor=np.repeat(np.arange(len(widths), dtype=np.int64), widths),
+            fixed_predictor=shared_owners(model),
             effect_predictor=effect_predictor,
             offset=offset.take(order, axis=1),
             response=np.array([column[order] for column in likelihood.response], float),
@@ -75,10 +97,13 @@ class Block:
             np.array([each.values[order] for each in model.pinned], float).reshape(-1, len(order)),
             np.array([each.predictor for each in model.pinned], np.int64),
             np.array([each.parameter for each in model.pinned], np.int64),
+            np.array([-1 if x.weight < 0 else further + x.weight for x in model.pinned], np.int64),
         )
         self._plan_assembly(self.layout, rows)
-        terms, scales = term_table(self.terms), self._plan_scales(order)
-        self.n_weights = int(terms.starts[-1, WEIGHT])
+        scales, held = self._plan_scales(order), constraint_rows(self.terms)
+        constraints = np.zeros((held.shape[0], self.n_unknowns))
+        constraints[:, self.effect_position] = held.toarray()
+        entries, pulls = self._prior_entries(priors.stand_in, rows, terms.starts[:, WEIGHT])
         self.problem = Problem(
             rows=rows,
             outside=outside,
@@ -86,7 +111,9 @@ class Block:
             chunks=self.chunks,
             priors=priors,
             terms=terms,
-            entries=self._prior_entries(priors.stand_in),
+            entries=entries,
+            pulls=pulls,
+            constraints=constraints,
             scales=scales,
             normaliser=likelihood.normaliser.address,
             table=np.array(likelihood.table, float),
@@ -153,17 +180,38 @@ class Block:
             border_place=np.array(border, np.uint32).reshape(len(border), self.n_effects),
         )
 
-    def _prior_entries(self, of_coefficients: Floats) -> PriorEntries:
-        first, second, source, factor = self._entries
-        below = np.array(np.tril_indices(self.n_coefficients))
-        pair = np.hstack([self.effect_position[np.array([first, second])], self.n_effects + below])
+    def _prior_entries(
+        self, of_coefficients: Floats, rows: RowData, first_weights: Indices
+    ) -> tuple[PriorEntries, PriorEntries]:
+        """The problem's `entries` and `pulls`."""
+        first, second, source, factor = precision_entries([*self.terms, *self.model.dense_terms])
+        position = np.r_[self.effect_position, self.n_effects : self.n_unknowns]
+        below = np.nonzero(np.tril(of_coefficients))
         # The slot after the terms' weights always holds 1.
-        one = np.full(below.shape[1], self.n_weights)
-        return PriorEntries(
-            place=locate(self.layout, *pair).astype(np.uint32),
-            source=np.concatenate([source, one]).astype(np.uint32),
-            factor=np.concatenate([factor, of_coefficients[tuple(below)]]),
-            pair=np.ascontiguousarray(pair, np.uint32),
+        one = np.full(len(below[0]), self.n_weights)
+        parts = [
+            (position[first], position[second], source, factor),
+            (self.n_effects + below[0], self.n_effects + below[1], one, of_coefficients[below]),
+        ]
+        if self.model.links:
+            *places, source, factor = link_entries(self.model.links, self._weighted_columns(rows))
+            parts.append((*places, source + first_weights[-2], factor))
+        first, second, source, factor = map(np.concatenate, zip(*parts, strict=True))
+        pair, inside = np.array([first, second], np.int64), first < self.n_unknowns
+        places = locate(self.layout, *pair[:, inside])
+        return (
+            _entries(places, source[inside], factor[inside], pair[:, inside]),
+            _entries(second[~inside], source[~inside], factor[~inside], pair[:, ~inside]),
+        )
+
+    def _weighted_columns(self, rows: RowData) -> sparse.csr_array:
+        """A, and then the response less the offset, for a normal response in the data's order."""
+        (values, weights), n_rows = rows.response, rows.offset.shape[1]
+        places = np.broadcast_to(np.arange(n_rows), rows.effect.shape).ravel(), rows.effect.ravel()
+        effects = sparse.coo_array((rows.loading.ravel(), places), (n_rows, self.n_effects))
+        rest = sparse.coo_array(np.vstack([rows.fixed, values - rows.offset]).T)
+        return sparse.csr_array(
+            sparse.diags_array(np.sqrt(weights)) @ sparse.hstack([effects, rest])
         )
 
     def predictor(self, unknowns: Floats, moving: Moving) -> Floats:

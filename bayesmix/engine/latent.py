@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -13,15 +15,49 @@ from bayesmix.kernels.rows import no_normaliser
 from bayesmix.priors.laws import Prior
 
 
+class Pattern(NamedTuple):
+    """One triangle of a matrix: each entry is its `factor` times the weight numbered `source`."""
+
+    first: Integers
+    second: Integers
+    source: Integers
+    factor: Floats
+    n_weights: int
+
+
 @dataclass(frozen=True, eq=False)
 class Precision:
     """A term's prior precision: a sum of fixed sparse matrices, each with a weight."""
 
-    matrices: Sequence[sparse.sparray]
+    matrices: Sequence[sparse.sparray] | Pattern
     """Symmetric, over the term's effects, which are numbered level by level."""
     weights: Callback
     """See `kernels.precisions.precision_weights`."""
-    table: Sequence[float] = (0.0,)
+    table: Sequence[float] | Floats = (0.0,)
+    constraints: sparse.sparray | None = None
+    """Independent rows, each of which times the effects is held at zero."""
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        if isinstance(self.matrices, Pattern):
+            return self.matrices
+        lower = [sparse.coo_array(sparse.tril(matrix)) for matrix in self.matrices]
+        parts = [(x.row, x.col, np.full(x.nnz, k), x.data) for k, x in enumerate(lower)]
+        first, second, source, factor = map(np.concatenate, zip(*parts, strict=True))
+        return Pattern(first, second, source, factor, len(lower))
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """Numbers that follow from some parameters, computed as those of a precision are."""
+
+    precision: Precision
+    parameters: Sequence[int]
+
+    @classmethod
+    def of(cls, function: Callback, count: int, table: Floats, at: Sequence[int]) -> "Weights":
+        none = np.empty(0, np.int64)
+        return cls(Precision(Pattern(none, none, none, np.empty(0), count), function, table), at)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +87,8 @@ class EffectTerm:
     """That of all its columns, or of each."""
     scale: ScaleModel | None = None
     """Terms that hold the same object share its parameters."""
+    dense: bool = False
+    """Whether `values` has a column for each level, as a spline's basis does."""
 
     @property
     def owners(self) -> list[int]:
@@ -104,6 +142,23 @@ class Pinned:
     values: Floats
     predictor: int
     parameter: int
+    weight: int = -1
+    """If not negative, the one among all the model's `weights` that multiplies it too."""
+
+
+@dataclass(frozen=True, eq=False)
+class Serial:
+    """Normal residuals that are correlated along series. See `kernels.serial`."""
+
+    order: Integers
+    """The rows, series by series and in time."""
+    before: Integers
+    """Each row's predecessor, or itself."""
+    gap: Integers
+    """The number of its distance from that one, among the distinct distances."""
+    weights: Weights | None
+    plain: Likelihood | None
+    """These two are None unless the residuals, if independent, would have an exact stand-in."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +186,22 @@ class LatentModel:
     """Rough values of the parameters."""
     first_dispersion: int
     pinned: Sequence[Pinned] = ()
+    weights: Sequence[Weights] = ()
+    serial: Serial | None = None
+
+    @property
+    def sparse_terms(self) -> list[EffectTerm]:
+        return [term for term in self.terms if not term.dense]
+
+    @property
+    def dense_terms(self) -> list[EffectTerm]:
+        """The sampler moves their effects with the coefficients."""
+        return [term for term in self.terms if term.dense]
+
+    @property
+    def links(self) -> Serial | None:
+        """The correlations between residuals, if the exact stand-in holds them."""
+        return self.serial if self.likelihood.rows is None else None
 
     def split_effects(self, effects: np.ndarray) -> list[np.ndarray]:
         """Views, shaped (..., level, effect of a level), of each term's part of the last axis."""

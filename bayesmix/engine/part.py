@@ -58,7 +58,7 @@ class Part:
         fixed = 1, k, block.n_weights + 1, size, size, n_values(problem.layout)
         by_row = (size + 1) * follow, rows.offset.size * pinned, rows.loading.size * scaled
         *fields, shared, linear, offset, loading = carve(
-            *fixed, len(problem.scales.design), self._n_shared, *by_row
+            *fixed, len(problem.scales.design), problem.constraints.size, self._n_shared, *by_row
         )
         if not pinned:
             offset = np.empty(rows.offset.shape) if len(problem.outside.effect) else rows.offset

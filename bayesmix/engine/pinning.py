@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmix.engine.latent import LatentModel, Pinned, unconstrain
+from bayesmix.engine.latent import LatentModel, Pinned, Serial, unconstrain
 
 
 def pin_bounded(model: LatentModel) -> LatentModel:
@@ -42,5 +42,14 @@ def pin_bounded(model: LatentModel) -> LatentModel:
         bounds=np.insert(model.bounds, at, list(bounds.values()), axis=0),
         start=np.insert(model.start, at, start),
         first_dispersion=at + len(bounds),
-        pinned=pinned,
+        pinned=[*model.pinned, *pinned],
+        serial=_shifted(model.serial, len(bounds)),
     )
+
+
+def _shifted(serial: Serial | None, count: int) -> Serial | None:
+    """Its parameters are the family's, which have moved up."""
+    if not (serial and serial.weights):
+        return serial
+    places = [j + count for j in serial.weights.parameters]
+    return replace(serial, weights=replace(serial.weights, parameters=places))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesmix.arrays import Floats
-from bayesmix.engine.latent import EffectTerm, LatentModel
+from bayesmix.engine.latent import EffectTerm, LatentModel, Weights
 from bayesmix.kernels import priors as laws
 from bayesmix.kernels.density import PriorTable
 from bayesmix.kernels.layout import Indices
@@ -22,27 +22,36 @@ def precision_entries(terms: Sequence[EffectTerm]) -> tuple[Indices, Indices, In
     Each entry has two effects, a place among the terms' weights, and a factor.
     """
     parts: list[tuple[np.ndarray, ...]] = [(*np.empty((3, 0), np.int64), np.empty(0))]
-    n_effects = 0
+    n_effects = n_weights = 0
     for term in terms:
-        for matrix in term.precision.matrices:
-            lower = sparse.coo_array(sparse.tril(matrix))
-            first, second = (n_effects + at.astype(np.int64) for at in (lower.row, lower.col))
-            parts.append((first, second, np.full(len(first), len(parts) - 1), lower.data))
-        n_effects += term.n_levels * term.size
+        *places, factor, count = term.precision.pattern
+        shifts = zip(places, (n_effects, n_effects, n_weights), strict=True)
+        parts.append((*(np.asarray(at, np.int64) + shift for at, shift in shifts), factor))
+        n_effects, n_weights = n_effects + term.n_levels * term.size, n_weights + count
     first, second, source, factor = map(np.concatenate, zip(*parts, strict=True))
     return first, second, source, factor
 
 
-def term_table(terms: Sequence[EffectTerm]) -> Terms:
+def constraint_rows(terms: Sequence[EffectTerm]) -> sparse.csr_array:
+    """The terms' constraints, with effects numbered likewise."""
+    each = [
+        sparse.csr_array((0, term.n_levels * term.size) if own is None else own)
+        for term in terms
+        for own in [term.precision.constraints]
+    ]
+    return sparse.csr_array(sparse.block_diag(each) if each else (0, 0))
+
+
+def term_table(terms: Sequence[EffectTerm | Weights]) -> Terms:
     sizes = [
-        (0, len(t.parameters), len(t.precision.table), len(t.precision.matrices)) for t in terms
+        (0, len(t.parameters), len(t.precision.table), t.precision.pattern.n_weights) for t in terms
     ]
     starts = np.cumsum([(0, 0, 0, 0), *sizes], axis=0, dtype=np.int64)
     starts[:-1, ADDRESS] = [term.precision.weights.address for term in terms]
     return Terms(
         starts,
         np.array([j for term in terms for j in term.parameters], np.int64),
-        np.array([x for term in terms for x in term.precision.table], float),
+        np.concatenate([np.empty(0), *(term.precision.table for term in terms)], dtype=float),
     )
 
 

@@ -55,11 +55,11 @@ def _window(runner: Runner, chains: Sequence[Chain], length: int) -> None:
 def _draw(runner: Runner, chains: Sequence[Chain], options: SamplingOptions, large: bool) -> Draws:
     target = chains[0].target
     k, shape = target.n_parameters, (options.chains, options.draws)
-    effect_shape = options.chains, len(options.stored), target.n_effects
+    effect_shape = options.chains, len(options.stored), len(target.effect_position)
     result = Draws(
         statistics=np.empty((*shape, N_STATISTICS)),
         parameters=np.empty((*shape, k)),
-        coefficients=np.empty((*shape, target.n_coefficients)),
+        coefficients=np.empty((*shape, len(target.origin))),
         effects=np.empty(effect_shape, np.float32 if large else np.float64),
     )
 
@@ -67,12 +67,11 @@ def _draw(runner: Runner, chains: Sequence[Chain], options: SamplingOptions, lar
         here, unknowns = slice(first, first + len(draws)), draws[:, N_STATISTICS + 2 * k :]
         result.statistics[number, here] = draws[:, :N_STATISTICS]
         result.parameters[number, here] = draws[:, N_STATISTICS : N_STATISTICS + k]
-        result.coefficients[number, here] = unknowns[:, target.n_effects :]
+        result.coefficients[number, here] = target.coefficients(unknowns[:, target.n_effects :])
         places, wanted = options.stored_among(first, len(draws))
         result.effects[number, places] = unknowns[wanted].take(target.effect_position, axis=1)
 
     runner.run(chains, options.draws, 0.0, keep)
-    result.coefficients[:] = target.coefficients(result.coefficients)
     return result
 
 

@@ -52,16 +52,17 @@ def _factors(terms: Terms) -> list[list[EffectTerm]]:
 
 def split_terms(model: LatentModel) -> list[Terms]:
     """The terms of each block, with the largest block last."""
-    if len(model.terms) < 2 or any(term.scale for term in model.terms):
-        return [model.terms]
-    largest, *others = _factors(model.terms)
+    terms = model.sparse_terms
+    if len(terms) < 2 or model.links or any(term.scale for term in terms):
+        return [terms]
+    largest, *others = _factors(terms)
     largest += [term for own in others if _count(own) <= _FEW_EFFECTS for term in own]
     blocks = [*(own for own in others[::-1] if _count(own) > _FEW_EFFECTS), largest]
     # Together, the smaller factors become dense, and so may their links to the largest.
-    dense, width = _count(model.terms) - _count(largest), sum(term.size for term in largest)
+    dense, width = _count(terms) - _count(largest), sum(term.size for term in largest)
     linked = min(dense, model.offset.shape[1] / largest[0].n_levels * width)
     fill = _count(largest) * min(0.6 * linked**2, 0.035 * dense**2 + 3 * width * dense)
-    together = factorisations(model.terms) * (fill + 0.012 * dense**3 + 4 * dense**2)
+    together = factorisations(terms) * (fill + 0.012 * dense**3 + 4 * dense**2)
     passes = 1 if model.likelihood.rows is None else 5
     apart = len(blocks) * passes * pass_cost(model)
-    return [*blocks] if len(blocks) > 1 and together > 2 * apart else [model.terms]
+    return [*blocks] if len(blocks) > 1 and together > 2 * apart else [terms]

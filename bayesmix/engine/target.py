@@ -35,13 +35,14 @@ class Span(NamedTuple):
 class Target:
     """The kernels' view of a model, and the way back to the model's own coordinates.
 
-    The unknowns are the effects, block by block, and then coefficients rotated so that their
-    columns are orthogonal: coefficients = origin + basis @ (last unknowns).
+    The unknowns are the effects, block by block, then those of dense terms, and then coefficients
+    rotated so that their columns are orthogonal: coefficients = origin + basis @ (last unknowns).
+    `n_coefficients` counts the dense terms' effects too, and `n_effects` does not.
     """
 
     def __init__(self, model: LatentModel, split: Sequence[Terms] = ()) -> None:
         self.model, self.guess = model, model.guess
-        self.blocks = [Block(model, terms) for terms in split or [model.terms]]
+        self.blocks = [Block(model, terms) for terms in split or [model.sparse_terms]]
         self.n_parameters, self.n_coefficients = len(model.start), self.blocks[0].n_coefficients
         # A family may share its parameters with the rows, and a few numbers made from them.
         self.n_shared = 2 * self.n_parameters + 8 + model.likelihood.n_shared
@@ -62,6 +63,9 @@ class Target:
             ends = np.cumsum([term.n_levels * term.size for term in block.terms], dtype=int)
             own = np.split(first + block.effect_position, ends)
             positions |= dict(zip(block.terms, own, strict=False))
+        done = self.n_effects
+        for term in model.dense_terms:
+            positions[term] = np.arange(done, done := done + term.n_levels)
         self.effect_position = np.concatenate(
             [np.empty(0, int), *(positions[term] for term in model.terms)]
         )
@@ -89,16 +93,20 @@ class Target:
         stacked = linalg.block_diag(*model.fixed) if len(model.fixed) > 1 else model.fixed[0]
         self.basis = orthogonal_basis(np.asarray(stacked, float)) * (owner == owner[:, None])
         fixed, gap = self.basis.T @ np.hstack(model.fixed).T, model.guess - model.offset
-        for each in model.pinned:
+        for each in (each for each in model.pinned if each.weight < 0):
             gap[each.predictor] -= model.start[each.parameter] * each.values
         # Measuring from a rough fit keeps a large mean from swamping sums of squares.
         rough = (fixed @ gap.T)[np.arange(len(owner)), owner] / gap.size
         self.origin = self.basis @ rough
-        return fixed, model.offset + (rough * (owner == np.arange(len(gap))[:, None])) @ fixed
+        offset = model.offset + (rough * (owner == np.arange(len(gap))[:, None])) @ fixed
+        self.basis = np.pad(self.basis, ((0, 0), (self.n_coefficients - len(fixed), 0)))
+        return np.vstack([*(term.values.T for term in model.dense_terms), fixed]), offset
 
     def _share_parameters(self) -> list[Span]:
         """Each block moves its own terms' parameters, and the last also moves all others."""
-        owned = [sorted(j for term in b.terms for j in term.parameters) for b in self.blocks]
+        terms = [block.terms for block in self.blocks]
+        terms[-1] = [*terms[-1], *self.model.dense_terms]
+        owned = [sorted(j for term in own for j in term.parameters) for own in terms]
         others = sorted(set(range(self.n_parameters)).difference(*owned))
         spans, first = [], 0
         for own in owned:
@@ -117,14 +125,15 @@ class Target:
         """The kernels' unknowns, from the model's own effects and coefficients."""
         unknowns = np.empty(self.n_unknowns)
         unknowns[self.effect_position] = effects
-        unknowns[self.n_effects :] = np.linalg.solve(self.basis, coefficients - self.origin)
+        rotation = self.basis[:, self.n_coefficients - len(coefficients) :]
+        unknowns[len(effects) :] = np.linalg.solve(rotation, coefficients - self.origin)
         return unknowns
 
     @cached_property
     def _cells(self) -> Indices:
         """Rows that share all their effects in the predictors after the first, and that are
         alike in as many of those predictors' columns as leave the cells large."""
-        used = [term.codes for term in self.model.terms if max(term.owners) > 0]
+        used = [term.codes for term in self.model.sparse_terms if max(term.owners) > 0]
         cells = np.unique(np.column_stack(used), axis=0, return_inverse=True)[1] if used else 0
         cells = np.zeros(self.guess.shape[1], np.int64) + cells
         for column in (column for fixed in self.model.fixed[1:] for column in fixed.T):

@@ -1,7 +1,6 @@
 """The results that only a GLMM has."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from bayesmix.families.categorical import Categorical
 from bayesmix.families.ordinal import Cumulative
 from bayesmix.glmm import variances
 from bayesmix.glmm.marginal_means import Names, combinations
-from bayesmix.mixed.model import MixedModel
+from bayesmix.mixed.fit import MixedFit
 from bayesmix.posterior.categories import by_category
 from bayesmix.posterior.draws import (
     INTERVAL_COLUMNS,
@@ -24,14 +23,11 @@ from bayesmix.posterior.draws import (
 )
 from bayesmix.posterior.prediction import check_effects, expected_responses, fitted_rows
 from bayesmix.posterior.protocol import Effects, Model
-from bayesmix.results.fit import Fit
 from bayesmix.results.survival import SurvivalMethods
 
 
-class GLMMFit(Fit):
+class GLMMFit(MixedFit):
     """The posterior of a `GLMM`."""
-
-    model: MixedModel[Any]
 
     def predict(
         self,
@@ -93,9 +89,12 @@ class GLMMFit(Fit):
         """
         check_probability(prob)
         found = combinations(self.model, factors, by, pairwise, scale, False)
-        labels, values = parameter_draws(self.model, self.posterior)
+        draws = self.prediction_draws if found.of_curves else self.posterior
+        labels, values = parameter_draws(self.model, draws)
         own = values.reshape(len(labels), -1)[[labels.index(x) for x in found.labels]]
         linear = (found.weights @ own).T + found.offset
+        if found.of_curves:
+            linear += found.of_curves(draws)
         table = pd.DataFrame(summarise(found.shown(linear), prob), found.index, INTERVAL_COLUMNS)
         table.attrs.update(prob=prob, scale=scale)
         return table.assign(p_above=(linear > 0).mean(axis=0)) if pairwise else table

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesmix.arrays import Floats
 from bayesmix.checks.column_uses import column_uses
@@ -18,6 +19,8 @@ from bayesmix.data.table.factors import as_factor, level_label
 from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError, collecting_warnings
 from bayesmix.mixed.estimability import undetermined_rows
+from bayesmix.mixed.term_values import summed
+from bayesmix.terms.written import Written
 
 Names = str | Sequence[str] | Mapping[str, Any]
 _MOST_CELLS = 100_000
@@ -35,6 +38,13 @@ class Combinations:
     shown: Callable[[Floats], Floats]
     slope: Callable[[Floats], Floats]
     """Of `shown`."""
+    of_curves: Callable[[xr.Dataset], Floats] | None
+    """What curves and monotonic effects add under some draws, if the model has any."""
+
+
+def _curves(model: Any) -> list[Written]:
+    pieces = model._parts.mean.written
+    return [x for x in pieces if not (getattr(x, "grouped", False) or x is model._parts.residuals)]
 
 
 def _named(given: Names | None) -> dict[str, Any]:
@@ -48,9 +58,10 @@ def _grid(model: Any, stated: Mapping[str, Any]) -> dict[str, list[Any]]:
     design = model.designs[0]
     with collecting_warnings():
         formula = read_formula(design.formula)
+    curves = [piece.arguments.call for piece in _curves(model)]
     names = [
         x
-        for x in column_names(*formula.predictors(slopes=False), *formula.offsets)
+        for x in column_names(*formula.predictors(slopes=False), *formula.offsets, *curves)
         if x in design.kept
     ]
     for name in stated.keys() - set(names):
@@ -134,6 +145,17 @@ def combinations(
     weights = np.hstack(
         [fixed[:, coefficients.first :], np.tile(-fixed[:, :1] / max(count, 1), count)]
     )
-    return Combinations(
-        index, [*coefficients.labels, *family.thresholds], weights, offset, shown, slope
-    )
+
+    def of_curves(draws: xr.Dataset) -> Floats:
+        added = summed(_curves(model), draws, grid, grid.index, 0)
+        each = (added(at).mean(axis=1) for at in np.arange(len(grid)).reshape(math.prod(shape), -1))
+        means = np.column_stack(list(each)).reshape(-1, *shape)
+        return (means[..., first] - means[..., second] if pairwise else means).reshape(
+            -1, len(keys)
+        )
+
+    labels = [*coefficients.labels, *family.thresholds]
+    if classical and _curves(model):
+        raise InputError(f"Marginal means with {_curves(model)[0].name} need fit().")
+    curves = of_curves if _curves(model) else None
+    return Combinations(index, labels, weights, offset, shown, slope, curves)

@@ -10,6 +10,7 @@ import xarray as xr
 from bayesmix.arrays import Seed
 from bayesmix.data.design import identification
 from bayesmix.data.design.contrast_matrices import storable
+from bayesmix.data.design.neighbours import read_maps
 from bayesmix.data.design.responses import choose_event_code
 from bayesmix.data.formula.expressions import CONSTANTS
 from bayesmix.data.formula.reading import read_formula
@@ -27,6 +28,7 @@ from bayesmix.glmm.formulas import Formulas, require_distinct
 from bayesmix.glmm.predictors import make_predictors
 from bayesmix.glmm.weak_parts import prior_decides
 from bayesmix.mixed.model import MixedModel
+from bayesmix.mixed.sections import term_sections
 from bayesmix.mixed.structure import Parts
 from bayesmix.posterior.protocol import Description, Panel, read_conventions
 
@@ -76,6 +78,9 @@ class GLMM(MixedModel[GLMMFit]):
         From a name to a matrix, or a list of columns, that multiplies further normal effects.
     contrasts : dict, optional
         From a factor to "sum", "helmert", "poly", "diff", "treatment" or a matrix.
+    neighbours : dict, optional
+        From the column in `icar()` or `bym2()` to the areas that touch: a table of pairs, a
+        labelled matrix, a dict of lists, a .gal or .csv file, or a GeoDataFrame.
     conventions : int
         The edition of the default priors. A saved fit records its own, and so keeps them.
     """
@@ -102,8 +107,9 @@ class GLMM(MixedModel[GLMMFit]):
         Z: Mapping[str, Any] | None = None,  # noqa: N803 (the matrix's usual name)
         conventions: int = 2,
         contrasts: Mapping[str, Any] | None = None,
+        neighbours: Mapping[str, Any] | None = None,
     ) -> None:
-        conventions = read_conventions(conventions)
+        conventions, self._maps = read_conventions(conventions), read_maps(neighbours)
         scales = {
             group: extensions.one_sided("scale", text)
             for group, text in extensions.by_group("scale", scale, '"~ C(environment)"').items()
@@ -174,9 +180,12 @@ class GLMM(MixedModel[GLMMFit]):
             raise InputError("An ordinal model's thresholds are its intercept: remove the 0 or -1.")
         stated = {} if priors is None else priors
         of_others = formulas, of_sigma.get("sigma"), scales
-        predictors = make_predictors(design, chosen, precisions, *of_others, conventions > 1)
+        predictors = make_predictors(
+            design, chosen, precisions, *of_others, conventions > 1, self._maps
+        )
         self._parts = Parts.assemble(chosen, *predictors, stated)
         formulas.require_used_contrasts(self.designs)
+        self._require_used_maps()
         aliased, separated = self._parts.undecided_columns()
         identification.require_proper(
             design, self._parts.mean.coefficients.column_priors, aliased | separated
@@ -272,11 +281,13 @@ class GLMM(MixedModel[GLMMFit]):
             "Rows": self._rows_text,
             **design.time_units(),
             **{f"Levels of {term.group}": f"{len(term.levels):,}" for term in design.groups},
+            **self._facts_of_terms(),
             **{f"Covariance of {group}": "known up to its SD" for group in self._relationships},
             **{
                 f"Model of {each.title}": each.design.formula
                 for each in self._parts.predictors[1:]
-                if (each.coefficients.labels or each.terms) and each.coefficients.variable != "beta"
+                if (each.coefficients.labels or each.pieces)
+                and each.coefficients.variable != "beta"
             },
         }
         priors = self._parts.table.describe()
@@ -285,10 +296,11 @@ class GLMM(MixedModel[GLMMFit]):
 
     def doubts(self, draws: xr.Dataset) -> Sequence[str]:
         """Where the prior decides a parameter that has a formula, or one beside extra zeros."""
-        return prior_decides(self._parts, draws)
+        return [*prior_decides(self._parts, draws), *super().doubts(draws)]
 
     def report_sections(self, draws: xr.Dataset) -> Sequence[Panel]:
         """Checks of survival curves, and the SDs by stratum where they are modelled."""
         from bayesmix.glmm.sections import scale_sections, survival_sections
 
-        return [*survival_sections(self, draws), *scale_sections(self._parts, draws)]
+        own = [*survival_sections(self, draws), *scale_sections(self._parts, draws)]
+        return [*term_sections(self, draws), *own]

@@ -11,6 +11,7 @@ from scipy import sparse
 from bayesmix.arrays import Floats
 from bayesmix.data.design.building import Design, build_design
 from bayesmix.data.design.identification import examine_columns
+from bayesmix.data.design.neighbours import Neighbours
 from bayesmix.data.formula.reading import read_formula
 from bayesmix.data.table.frames import listing
 from bayesmix.errors import InputError
@@ -19,9 +20,10 @@ from bayesmix.glmm.formulas import Formulas
 from bayesmix.mixed import predictors
 from bayesmix.mixed.coefficients import Anchored, Coefficients, Thresholds
 from bayesmix.mixed.predictors import Predictor
+from bayesmix.mixed.serial import takes_residuals
 from bayesmix.priors.defaults import Defaults, default_prior, half_normal
 from bayesmix.priors.laws import Prior
-from bayesmix.terms.base import Setting
+from bayesmix.terms.base import TERMS, Setting
 from bayesmix.terms.levels import Stems
 
 _WIDTH = 2.5
@@ -40,15 +42,17 @@ def make_predictors(
     sigma: str | None,
     scales: Mapping[str, str],
     centre: bool,
+    maps: Mapping[str, Neighbours],
 ) -> tuple[Predictor, dict[str, Predictor]]:
     """The mean's predictor, and those of the family's other parameters."""
     defaults, stems = replace(_defaults(design, family), centre_others=centre), Stems()
-    setting = Setting(design, defaults, stems, family.title, variable="beta" * bool(family.title))
+    variable, residuals = "beta" * bool(family.title), takes_residuals(family)
+    setting = Setting(design, defaults, stems, family.title, "", variable, maps, residuals)
     terms = predictors.make_terms(setting, precisions)
 
     def anchored(title: str, own: Design, base: Auxiliary | None) -> Predictor:
         return predictors.anchored_predictor(
-            title, own, base, replace(_OF_SCALES, centre_others=centre), stems
+            title, own, base, replace(_OF_SCALES, centre_others=centre), setting
         )
 
     @cache
@@ -72,12 +76,12 @@ def make_predictors(
             return Predictor(own.name, Anchored(like, None), [])
         if own.name in formulas.others:
             rows = formulas.design(formulas.others[own.name] + rest, design.kept)
-            return predictors.formula_predictor(own, rows, stems)
+            return predictors.formula_predictor(own, rows, setting)
         if own.name == "sigma" and sigma:
             return anchored(own.name, _read_anchored(own.name, sigma + rest, design, formulas), own)
         rows = formulas.design(f"~ 1{rest}", design.kept)
         return predictors.anchored_predictor(
-            own.name, rows, own, replace(_OF_SCALES, slope=1.0) if rest else _OF_SCALES, stems
+            own.name, rows, own, replace(_OF_SCALES, slope=1.0) if rest else _OF_SCALES, setting
         )
 
     others = {own.name: other(own) for own in family.parameters if own.by_row}
@@ -113,9 +117,9 @@ def _read_anchored(name: str, formula: str, main: Design, formulas: Formulas) ->
     if parsed.response is not None or parsed.offsets:
         raise InputError(f'{what} takes no response or offset. Write it like "~ C(environment)".')
     # With an intercept, ~ 0 + C(g) spans the same SDs.
-    design = replace(
-        build_design(f"{formula} + 1", main.kept, contrasts=formulas.contrasts), formula=formula
-    )
+    terms = TERMS if name == "sigma" else ()
+    design = build_design(f"{formula} + 1", main.kept, terms=terms, contrasts=formulas.contrasts)
+    design = replace(design, formula=formula)
     if len(design.groups) > 1 or any(term.terms != ("Intercept",) for term in design.groups):
         raise InputError(f"{what} can have one group term, of the form (1 | stratum).")
     if (aliased := examine_columns(design.rows.fixed).aliased[1:]).any():
@@ -133,7 +137,7 @@ def _defaults(design: Design, family: Family) -> Defaults:
     level = float(offset.mean()) if family.thresholds else typical
     intercept = default_prior("Normal", _INTERCEPT_WIDTH * scale, level)
     sd = partial(half_normal, _WIDTH * sd_reach)
-    return Defaults(intercept, _WIDTH * reach, sd, 0.5 * family.scale)
+    return Defaults(intercept, _WIDTH * reach, sd, 0.5 * family.scale, spread=_WIDTH * scale)
 
 
 def _spans_constant(fixed: Floats) -> bool:

@@ -77,7 +77,7 @@ def scale_table(parts: Parts, draws: xr.Dataset, prob: float) -> pd.DataFrame:
 def _between(predictions: Predictions, rows: Integers) -> dict[str, Floats]:
     """Each grouping factor's variance, as (draws, rows). That of slopes is a mean over rows."""
     found: dict[str, Floats] = {}
-    for term, own in predictions.linear.terms.items():
+    for term, own in (x for x in predictions.linear.terms.items() if x[0].grouped):
         factor = predictions.linear.factor(term.group, rows) * np.ones(len(rows))
         found[term.group] = found.get(term.group, 0.0) + own.typical_variance() * factor**2
     return found
@@ -95,6 +95,8 @@ def _residual_variance(
     centre = (
         parts.mean.coefficients.value(draws, fitted.fixed.mean(axis=0)[None]) + fitted.offset.mean()
     )
+    for own in parts.mean.monotonic:
+        centre = centre + own.in_draws(draws) @ np.bincount(own.codes)[:, None] / len(own.codes)
     if family.link.name == "log":
         centre = centre + sum(_between(predictions, rows).values()) / 2
     centre = centre * np.ones(len(rows))
@@ -105,12 +107,11 @@ def _residual_variance(
 def r2_table(parts: Parts, draws: xr.Dataset, observed: Observed, prob: float) -> pd.DataFrame:
     check_probability(prob)
     rows, draws = choose_cases(observed, _MOST_ROWS, generator(0)), spaced_draws(draws, 1)
-    predictions, fixed = (
-        Predictions(parts, draws, None, "include", generator(0)),
-        parts.design.rows.fixed,
+    predictions, typical = (
+        Predictions(parts, draws, None, x, generator(0)) for x in ("include", "zero")
     )
     noise = _residual_variance(parts, draws, predictions, rows).mean(axis=1)
-    of_fixed = parts.mean.coefficients.value(draws, fixed[rows]).var(axis=1, ddof=1)
+    of_fixed = (typical.predictor(rows) - parts.design.rows.offset[rows]).var(axis=1, ddof=1)
     explained = of_fixed + sum(x.mean(axis=1) for x in _between(predictions, rows).values())
     shares = {
         "marginal": of_fixed / (explained + noise),
@@ -136,7 +137,7 @@ def share_table(
 ) -> pd.DataFrame:
     """Each factor's variance over the total."""
     predictions = Predictions(parts, draws, None, "include", generator(0))
-    groups = list(dict.fromkeys(term.group for term in parts.mean.terms))
+    groups = list(dict.fromkeys(term.group for term in parts.mean.terms if term.grouped))
     if not groups or group not in (None, *groups):
         raise InputError(
             f"Name one of the model's grouping factors: {listing(groups) or 'it has none'}."

@@ -6,6 +6,9 @@ correlations, dispersion). The parameters are a fixed smooth function of t. Ever
 here returns the *remainder*: the log posterior of (t, z) plus |t|^2/2 + |z|^2/2.
 
 A `Problem` may hold one *block* of the effects. The others are then fixed, as part of the offset.
+
+Linear constraints on x are directions in z, the frame's `normals`. The unknowns ignore z along
+those, where it stays standard normal.
 """
 
 import math
@@ -69,6 +72,10 @@ class Problem(NamedTuple):
     priors: PriorTable
     terms: Terms
     entries: PriorEntries
+    pulls: PriorEntries
+    """What correlated residuals add to `Frame.linear`, whose elements are the places."""
+    constraints: Floats
+    """Shape (constraints, unknowns)."""
     scales: Scales
     normaliser: int
     table: Floats
@@ -103,6 +110,8 @@ class Frame(NamedTuple):
     centre: Floats
     factor: Floats
     stratum_scales: Floats
+    normals: Floats
+    """Orthonormal, and laid end to end."""
     linear: Floats
     """See `rebase`. This and `moving` lie outside `storage` where no parameter changes them."""
     moving: Moving
@@ -128,6 +137,29 @@ def free_parameter(guide: Approximation, j: int, t: Floats) -> tuple[float, floa
     radius = math.sqrt(BEND * BEND + y * y)
     free = guide.margins[0, j] + slope * y + skew * (radius - BEND)
     return y, free, slope + skew * y / radius, skew * BEND * BEND / (radius * radius * radius)
+
+
+@inner
+def flatten(normals: Floats, vector: Floats) -> None:
+    """Remove a vector's parts along some orthonormal directions."""
+    for start in range(0, len(normals), max(len(vector), 1)):
+        add_scaled(vector, -dot(vector, normals[start:]), normals[start:])
+
+
+@inner
+def _constrain_frame(problem: Problem, frame: Frame) -> float:
+    """Find the normals, and return what the constraints add to the log density."""
+    total, size = 0.0, len(frame.centre)
+    for r in range(len(problem.constraints)):
+        normal = frame.normals[r * size : (r + 1) * size]
+        set_scaled(normal, 1.0, problem.constraints[r])
+        solve_lower(problem.layout, frame.factor, normal)
+        flatten(frame.normals[: r * size], normal)
+        length = math.sqrt(dot(normal, normal))
+        set_scaled(normal, 1 / length, normal)
+        total -= math.log(length)
+    flatten(frame.normals, frame.centre)
+    return total
 
 
 @inner
@@ -168,15 +200,21 @@ def move_frame(
         scale_loadings(scales, rows, parameters, frame.stratum_scales, moving.loading)
         add_scaled_products(scales, rows, guide.rows, moving.loading, scale, frame.factor)
     if stale:
-        rebase(
-            rows, problem.outside, guide.rows, effects, parameters, moving, frame.linear, buffers
-        )
+        outside, weights, linear = problem.outside, frame.precision, frame.linear
+        rebase(rows, outside, guide.rows, effects, parameters, weights, moving, linear, buffers)
     total -= factorise(problem.layout, frame.factor)
     set_scaled(frame.centre, scale, frame.linear)
     add_scaled(frame.centre, 1.0, frame.tilt)
+    squares, pulls = scale * frame.linear[-1], problem.pulls
+    for e in range(len(pulls.place)):
+        pull = pulls.factor[e] * frame.precision[pulls.source[e]]
+        if pulls.place[e] < len(frame.centre):
+            frame.centre[pulls.place[e]] += pull
+        else:
+            squares += pull
     solve_lower(problem.layout, frame.factor, frame.centre)
-    squares = dot(frame.centre, frame.centre) - scale * frame.linear[-1]
-    frame.log_density[0] = total + 0.5 * squares
+    total += _constrain_frame(problem, frame)
+    frame.log_density[0] = total + 0.5 * (dot(frame.centre, frame.centre) - squares)
 
 
 @inner
@@ -187,6 +225,7 @@ def evaluate(
     unknowns, gradient, priors = point.unknowns, point.gradient, problem.priors
     set_scaled(unknowns, 1.0, point.position[len(frame.parameters) :])
     add_scaled(unknowns, 1.0, frame.centre)
+    flatten(frame.normals, unknowns)
     solve_upper(problem.layout, frame.factor, unknowns)
 
     total = frame.log_density[0] - dot(frame.tilt, unknowns)
@@ -214,6 +253,7 @@ def evaluate(
             total += point.pieces[c]
     point.remainder[0] = total
     solve_lower(problem.layout, frame.factor, gradient)
+    flatten(frame.normals, gradient)
 
 
 @inner

@@ -14,6 +14,7 @@ from bayesmix.kernels.density import (
     Problem,
     evaluate,
     evaluate_chunk,
+    flatten,
     move_frame,
 )
 from bayesmix.kernels.intrinsics import call_function
@@ -198,6 +199,11 @@ def _adapt(sizes: Floats, which: int, step: float, most: float) -> None:
 def sweep(part: Part, gain: float, share: float, totals: Floats, rng: np.random.Generator) -> None:
     """Make a block's moves, and add a `share` of their acceptance to `totals`."""
     schedule, work, sizes = part.schedule, part.work, part.work.sizes
+    # The unknowns do not record z along a constraint's normal, so it is drawn afresh.
+    z, normals = work.point.position[len(work.frame.parameters) :], work.frame.normals
+    flatten(normals, z)
+    for start in range(0, len(normals), max(len(z), 1)):
+        add_scaled(z, rng.standard_normal(), normals[start:])
     if schedule.largest_step > 0:
         set_scaled(work.new.storage, 1.0, work.point.storage)
         chance, n_chunks = 0.0, len(work.point.pieces) if schedule.by_chunk else 1

@@ -18,6 +18,8 @@ class Outside(NamedTuple):
     pinned: Floats
     pinned_predictor: Indices
     pinned_parameter: Indices
+    pinned_weight: Indices
+    """Each column is multiplied by a parameter, and by one of the terms' weights."""
 
 
 @inner
@@ -28,6 +30,7 @@ def _shift(
     size: int,
     effects: Floats,
     parameters: Floats,
+    weights: Floats,
     offset: Floats,
 ) -> None:
     for k in range(len(offset)):
@@ -39,7 +42,8 @@ def _shift(
             own[i] += loading[i] * effects[effect[i]]
     for j in range(len(outside.pinned)):
         own = offset[outside.pinned_predictor[j]][start : start + size]
-        add_scaled(own, parameters[outside.pinned_parameter[j]], outside.pinned[j][start:])
+        factor = parameters[outside.pinned_parameter[j]] * weights[outside.pinned_weight[j]]
+        add_scaled(own, factor, outside.pinned[j][start:])
 
 
 @inner
@@ -49,6 +53,7 @@ def rebase(
     stand_in: StandIn,
     effects: Floats,
     parameters: Floats,
+    weights: Floats,
     moving: Moving,
     linear: Floats,
     buffers: Floats,
@@ -60,7 +65,7 @@ def rebase(
     for start in range(0, n_rows, BLOCK):
         size = min(BLOCK, n_rows - start)
         if len(outside.effect) + len(outside.pinned):
-            _shift(rows, outside, start, size, effects, parameters, moving.offset)
+            _shift(rows, outside, start, size, effects, parameters, weights, moving.offset)
         gaps, pulls = buffers[0][: count * size], buffers[1]
         for a in range(count):
             gap, pull = gaps[a * size :], pulls[a * size :]

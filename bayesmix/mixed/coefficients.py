@@ -19,7 +19,7 @@ from bayesmix.data.design.identification import examine_columns
 from bayesmix.errors import InputError
 from bayesmix.families.base import Auxiliary, Family
 from bayesmix.families.links import symbolic_link
-from bayesmix.posterior.draws import flat_draws
+from bayesmix.posterior.draws import flat_draws, labelled_draws
 from bayesmix.priors.blocks import Block, Component, Library
 from bayesmix.priors.defaults import AT_CENTRE, default_prior
 from bayesmix.priors.laws import Prior
@@ -138,10 +138,7 @@ class Coefficients(Component):
 
     def value(self, draws: xr.Dataset, fixed: Floats) -> Floats:
         """The same in any rows, as (draws, rows)."""
-        values = flat_draws(draws, self.variable)
-        if values.shape[1] > len(self.labels):
-            every: Any = draws.indexes[draws[self.variable].dims[-1]]
-            values = values[:, [every.get_loc(label) for label in self.labels]]
+        values = labelled_draws(draws, self.variable, self.labels)
         return np.asarray(values @ fixed[:, self.first :].T)
 
 

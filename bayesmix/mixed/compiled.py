@@ -3,19 +3,31 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from bayesmix.arrays import Floats, Integers
-from bayesmix.engine.latent import EffectTerm, LatentModel, ScaleModel, constrain, unconstrain
+from bayesmix.engine.latent import (
+    EffectTerm,
+    LatentModel,
+    Pinned,
+    ScaleModel,
+    Weights,
+    constrain,
+    unconstrain,
+)
 from bayesmix.engine.pinning import pin_bounded
 from bayesmix.engine.sampling import Draws, sample_latent
+from bayesmix.engine.series import settle_series
+from bayesmix.mixed.serial import serial_likelihood
 from bayesmix.mixed.structure import Parts
 from bayesmix.priors.blocks import Block, Values, own_values
 from bayesmix.priors.laws import Prior
 from bayesmix.running.options import SamplingOptions
 from bayesmix.running.sampled import Sampled
+from bayesmix.terms.monotonic import step_shares
 from bayesmix.transforms import LINKS
 
 
@@ -23,7 +35,8 @@ class Compiled:
     """Gives each block its position among the sampler's coefficients and parameters.
 
     The parameters are the first block of each term, then the second of each, and so on; those
-    of the scale models; the family's constants; and the gaps between any thresholds.
+    of the scale models and monotonic effects; the family's constants; the correlation of the
+    residuals; and the gaps between any thresholds.
     """
 
     def __init__(self, parts: Parts) -> None:
@@ -38,12 +51,19 @@ class Compiled:
                 priors = [Prior("Normal", (0.0, 1.0))] * len(term.levels)
                 self._deltas[term] = Block("delta", term.level_labels, priors)
                 blocks += [*term.blocks, self._deltas[term]]
+        blocks += [block for each in parts.by_row for x in each.monotonic for block in x.blocks]
         self._first_dispersion = sum(len(block.labels) for block in blocks)
-        self._parameters = [*blocks, *parts.constants.blocks]
+        serial = parts.residuals.blocks if parts.residuals else ()
+        self._parameters = [*blocks, *parts.constants.blocks, *serial]
         self._positions = _positions(self._parameters)
         self._coefficients = [b for each in parts.by_row for b in each.coefficients.blocks]
         self._rows = _positions([*self._coefficients, *self._parameters])
-        self.latent = pin_bounded(self._describe())
+        self.described = self._describe()
+        """With the rows in their own order, and every coefficient among the unknowns."""
+
+    @cached_property
+    def latent(self) -> LatentModel:
+        return settle_series(pin_bounded(self.described))
 
     def _effect_terms(self) -> list[EffectTerm]:
         scales, mean = {}, self._parts.mean
@@ -61,6 +81,7 @@ class Compiled:
                 self._at(term.blocks).tolist(),
                 owners,
                 scales.get(term.group) if term in mean.terms else None,
+                term.dense,
             )
             for term, owners in self._parts.owners.items()
         ]
@@ -75,10 +96,26 @@ class Compiled:
         arguments = np.eye(size, k=-len(gaps))
         arguments[: len(matrix)] = 0.0
         arguments[: len(matrix), [*range(n_fixed), *range(size - len(gaps), size)]] = matrix
-        return arguments, gaps
+        units = [block.unit for block in self._rows for _ in block.labels]
+        return arguments * np.array(units)[:, None], gaps
+
+    def _monotonic(self) -> tuple[list[Pinned], list[Weights]]:
+        pinned, weights = list[Pinned](), list[Weights]()
+        for k, predictor in enumerate(self._parts.by_row):
+            for own in predictor.monotonic:
+                slope, *sticks = self._at(own.blocks).tolist()
+                steps = enumerate(own.steps() * own.blocks[0].unit, len(pinned))
+                pinned += [Pinned(column, k, slope, j) for j, column in steps]
+                weights.append(
+                    Weights.of(step_shares, own.n_steps, np.array([len(sticks)]), sticks)
+                )
+        return pinned, weights
 
     def _describe(self) -> LatentModel:
-        parts, likelihood = self._parts, self._parts.family.likelihood()
+        parts, likelihood, serial = self._parts, self._parts.family.likelihood(), None
+        if parts.residuals:
+            at = self._at([*parts.residuals.blocks, *parts.constants.blocks]).tolist()
+            likelihood, serial = serial_likelihood(parts.residuals, parts.family, at)
         owners = {block: each for each in parts.table.components for block in each.blocks}
         priors = [
             prior
@@ -86,10 +123,10 @@ class Compiled:
             for prior in (owners[block].kernel_priors(block) if block in owners else block.priors)
         ]
         (arguments, gaps), blocks = self._arguments(), self._parameters
-        bounds = [p.support for block in blocks for p in block.priors] + [
-            LINKS["log"].bounds
-        ] * len(gaps)
-        start = [*(x for block in blocks for x in block.start or [0.0] * len(block.labels)), *gaps]
+        bounds = [np.divide(p.support, block.unit) for block in blocks for p in block.priors]
+        bounds += [np.array(LINKS["log"].bounds)] * len(gaps)
+        start = [x / b.unit for b in blocks for x in b.start or [0.0] * len(b.labels)] + list(gaps)
+        pinned, weights = self._monotonic()
         ranges = [ends for each in parts.by_row for ends in each.coefficients.ranges()]
         guesses = [
             LINKS[own.link].forward(np.full(len(likelihood.guess), own.start))
@@ -110,11 +147,18 @@ class Compiled:
             bounds=np.array(bounds).reshape(-1, 2),
             start=np.array([_inside(x, *ends) for x, ends in zip(start, bounds, strict=True)]),
             first_dispersion=self._first_dispersion,
+            pinned=pinned,
+            weights=weights,
+            serial=serial,
         )
 
-    def free_values(self, coefficients: Floats, parameters: Floats) -> dict[Block, Floats]:
-        linear = np.concatenate([coefficients, parameters], axis=-1) @ self.latent.prior_arguments.T
-        values = constrain(linear, self.latent.prior_ranges)
+    def free_values(
+        self, coefficients: Floats, parameters: Floats, model: LatentModel | None = None
+    ) -> dict[Block, Floats]:
+        """From the values of `latent`, or of `described` if that is the `model`."""
+        model = model or self.latent
+        linear = np.concatenate([coefficients, parameters], axis=-1) @ model.prior_arguments.T
+        values = constrain(linear, model.prior_ranges)
         return {block: values[..., at.start : at.stop] for block, at in self._rows.items()}
 
     def all_effects(self, free: Values, effects: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -126,17 +170,18 @@ class Compiled:
         ]
 
     def sampler_values(
-        self, free: Values, effects: Sequence[Floats]
+        self, free: Values, effects: Sequence[Floats], model: LatentModel | None = None
     ) -> tuple[Floats, Floats, list[Floats]]:
         """Undo both, for one draw."""
-        n_terms, n_fixed = len(self.latent.terms), sum(x.shape[1] for x in self.latent.fixed)
+        model = model or self.latent
+        n_terms, n_fixed = len(model.terms), sum(x.shape[1] for x in model.fixed)
         deltas = {
             block: term.standardise(own_values(term, free), own)[:, 0]
             for (term, block), own in zip(self._deltas.items(), effects[n_terms:], strict=True)
         }
         values = np.concatenate([{**free, **deltas}[block] for block in self._rows])
-        linear = unconstrain(values, self.latent.prior_ranges)
-        found = np.linalg.solve(self.latent.prior_arguments, linear)
+        linear = unconstrain(values, model.prior_ranges)
+        found = np.linalg.solve(model.prior_arguments, linear)
         return found[:n_fixed], found[n_fixed:], list(effects[:n_terms])
 
     def sample(self, options: SamplingOptions, rng: np.random.Generator) -> Sampled:

@@ -40,6 +40,10 @@ class GroupedEstimate(Estimate, ABC):
         ]
         return point.assign({name: 0 * point[name] for name in spreads})
 
+    @property
+    def _for_averages(self) -> xr.Dataset:
+        return self._point
+
     def predict(
         self, new: pd.DataFrame | None = None, *, effects: Effects = "include"
     ) -> pd.DataFrame:
@@ -50,7 +54,7 @@ class GroupedEstimate(Estimate, ABC):
         return self._predict(self.model, new, effects)
 
     def _predict(self, model: Model, new: pd.DataFrame | None, effects: Effects) -> pd.DataFrame:
-        point = self.prediction_draws if effects == "include" else self._point
+        point = self._for_averages if effects == "average" else self.prediction_draws
         table = expected_responses(model, point, new, effects, generator(0), 0.5, False)
         table.attrs = {"effects": effects}
         return table[["mean"]]
@@ -79,3 +83,10 @@ class MixedEstimate(GroupedEstimate):
         named = {name: np.asarray(values)[None, None] for name, values in self._named.items()}
         point = self._parts.dataset(named, [values[None, None] for values in self._effects])
         return point.assign_attrs({NO_PRIOR: 1})
+
+    @property
+    def _for_averages(self) -> xr.Dataset:
+        """Curves go on from their estimates, with nothing drawn."""
+        curves = [x for t in self._parts.terms if not t.grouped for b in t.blocks for x in b.labels]
+        point = self._point
+        return point.assign(sd=point["sd"] * ~point["sd_label"].isin(curves)) if curves else point

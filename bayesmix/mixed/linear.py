@@ -12,6 +12,7 @@ from bayesmix.mixed.estimability import NO_PRIOR, undetermined_rows
 from bayesmix.mixed.predictors import Predictor
 from bayesmix.posterior.protocol import Effects
 from bayesmix.terms.base import Term
+from bayesmix.terms.levels import Contribution
 
 Mode = Effects | Literal["known"]
 """ "known" uses a known level's effects, and averages over those of a new one."""
@@ -30,29 +31,30 @@ class Linear:
     ) -> None:
         self._predictor, self._draws, self._new = predictor, draws, new
         self._streams, self._mode, design = streams, mode, predictor.design
-        self._by_level, rows = mode in ("include", "known"), design.rows
+        by_level, rows = mode in ("include", "known"), design.rows
         if new is not None:
-            rows = design.encode(new, self._by_level, slopes=mode == "average")
+            rows = design.encode(new, by_level, slopes=mode == "average")
             if predictor.aliased.any():
                 classical = NO_PRIOR in draws.attrs
                 outside = undetermined_rows(design, rows.fixed, rows.index, classical)
                 rows = replace(rows, offset=np.where(outside & classical, np.nan, rows.offset))
         self.rows, self._scales = rows, dict[str, Linear]()
-        self.terms = {
-            term: term.contribution(
-                draws, term.encode_in(predictor.title, new, rows), streams[term]
+        self.terms: dict[Term, Contribution] = {}
+        self._valued, self._unknown = list[Term](), dict[Term, Any]()
+        for term in (x for x in predictor.terms if mode != "zero" or not x.grouped):
+            averaged = term.grouped and mode == "average"
+            coded = (term.encode_unknown if averaged else term.encode_in)(
+                predictor.title, new, rows
             )
-            for term in (predictor.terms if mode != "zero" else ())
-        }
-        self._unknown: dict[Term, Any] = dict.fromkeys(
-            self.terms if mode == "average" else (), None
-        )
-        for term, own in self.terms.items() if self._by_level else ():
+            own = self.terms[term] = term.contribution(draws, coded, streams[term])
+            if averaged:
+                self._unknown[term] = None
+                continue
             own.require_stored()
-            if mode == "known" and (is_new := own.codes >= own.n_known).any():
-                zero_last = np.pad(own.known, ((0, 0), (0, 1), (0, 0)))
-                own.replace(zero_last, np.minimum(own.codes, own.n_known))
+            self._valued.append(term)
+            if mode == "known" and (is_new := own.leave_new()).any():
                 self._unknown[term] = is_new
+        self._monotonic = [(x.in_draws(draws), x.encode(new)) for x in predictor.monotonic]
 
     @property
     def uncertain(self) -> bool:
@@ -74,8 +76,10 @@ class Linear:
         """With the effects of the rows' levels, if those were asked for."""
         total = self._predictor.coefficients.value(self._draws, self.rows.fixed[rows])
         total += self.rows.offset[rows]
-        for term, own in self.terms.items() if self._by_level else ():
-            total += own.value(rows) * self.factor(term.group, rows)
+        for term in self._valued:
+            total += self.terms[term].value(rows) * self.factor(term.group, rows)
+        for effects, codes in self._monotonic:
+            total += effects[:, codes[rows]]
         return total
 
     def covariance(self, other: "Linear", rows: Integers) -> Floats | float:

@@ -10,15 +10,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Floats, Integers
 from bayesmix.data.design.building import Design
+from bayesmix.data.design.neighbours import Neighbours
+from bayesmix.data.formula.syntax import Call, Node
 from bayesmix.data.table.frames import listing
 from bayesmix.errors import InputError
 from bayesmix.mixed.coding import free_variables
 from bayesmix.mixed.coefficients import Anchored
 from bayesmix.mixed.compiled import Compiled
+from bayesmix.mixed.correlated import predictions_of
 from bayesmix.mixed.prediction import MEAN, Focus, Predictions
 from bayesmix.mixed.predictors import Predictor
+from bayesmix.mixed.sections import term_doubts
 from bayesmix.mixed.structure import Parts
 from bayesmix.posterior.draws import blocks, count_draws
 from bayesmix.posterior.protocol import Effects, EffectVariable, Observed
@@ -26,6 +30,7 @@ from bayesmix.results.fit import SomeFit
 from bayesmix.results.model import BaseModel
 from bayesmix.running.options import SamplingOptions
 from bayesmix.running.sampled import Sampled, compiled_or_nuts
+from bayesmix.terms.maps import Spatial
 
 
 class MixedModel(BaseModel[SomeFit]):
@@ -33,7 +38,40 @@ class MixedModel(BaseModel[SomeFit]):
 
     _parts: Parts
     kind: ClassVar[str]
+    _maps: Mapping[str, Neighbours]
     _focus = Focus()
+
+    def specification(self) -> dict[str, Any]:
+        """The arguments that rebuild this model from its data."""
+        maps = {name: own.to_json() for name, own in self._maps.items()}
+        return super().specification() | ({"neighbours": maps} if maps else {})
+
+    def _require_used_maps(self) -> None:
+        used = [piece.key for piece in self._parts.written if isinstance(piece, Spatial)]
+        for name in self._maps.keys() - set(used):
+            raise InputError(
+                f"neighbours names {name!r}, but the formula has no icar({name}) or bym2({name})."
+            )
+
+    def _facts_of_terms(self) -> dict[str, str]:
+        return {name: text for piece in self._parts.written for name, text in piece.facts().items()}
+
+    def term_uses(self) -> list[tuple[Call, bool, Sequence[Node], Sequence[Node]]]:
+        """For each term that is written as a function: whether it is grouped, and `uses`."""
+        return [
+            (piece.arguments.call, getattr(piece, "grouped", False), *piece.uses())
+            for piece in self._parts.written
+        ]
+
+    @property
+    def series(self) -> Integers | None:
+        """Each fitted row's series, if residuals are correlated."""
+        found = self._parts.residuals
+        return found and found.times.points.real.astype(np.int64)[found.times.codes]
+
+    def doubts(self, draws: xr.Dataset) -> Sequence[str]:
+        """Where a basis is too small."""
+        return term_doubts(self._parts, draws)
 
     def _build_pymc(self) -> Any:
         from bayesmix.mixed.pymc_model import build_pymc_model
@@ -159,11 +197,11 @@ class MixedModel(BaseModel[SomeFit]):
         rng: np.random.Generator,
     ) -> Predictions:
         """The response's distribution in new or fitted rows, given each draw."""
-        return Predictions(self._parts, draws, new, effects, rng, self._focus)
+        return predictions_of(self._parts, draws, new, effects, rng, self._focus)
 
     def _posterior_means(self, draws: xr.Dataset, new: pd.DataFrame) -> Floats:
         """With new groups integrated out, so that no row's mean depends on another row."""
-        predictions = Predictions(
+        predictions = predictions_of(
             self._parts, draws, new, "known", np.random.default_rng(0), self._focus
         )
         means = np.empty(len(new))

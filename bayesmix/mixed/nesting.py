@@ -4,12 +4,14 @@ import numpy as np
 
 from bayesmix.arrays import Floats
 from bayesmix.data.design.identification import spans
+from bayesmix.data.formula.syntax import column_names
 from bayesmix.families.base import Family
 from bayesmix.mixed.predictors import Predictor
 from bayesmix.mixed.structure import Parts
 from bayesmix.terms.base import Term
 from bayesmix.terms.groups import GroupEffects
 from bayesmix.terms.joint import JointEffects
+from bayesmix.terms.written import Written
 
 
 def _blocks(term: Term) -> list[Floats]:
@@ -39,16 +41,27 @@ def _holds(large: Term, columns: Floats) -> bool:
     return any(spans(block, columns) for block in _blocks(large))
 
 
+def _same_call(one: Written, other: Written) -> bool:
+    names = [x for x in column_names(one.arguments.call) if x in one.setting.design.kept]
+    if (one.name, type(one)) != (other.name, type(other)):
+        return False
+    maps = [[x.to_json() for x in own.setting.maps.values()] for own in (one, other)]
+    first, second = (own.setting.design.kept[names] for own in (one, other))
+    return first.equals(second) and (maps[0] == maps[1] or not hasattr(one, "map"))
+
+
 def _contains(large: Predictor | None, small: Predictor) -> bool:
     if large is None:
-        return not small.terms and not np.ptp(small.design.rows.fixed, axis=0).any()
+        return not small.pieces and not np.ptp(small.design.rows.fixed, axis=0).any()
     shift = small.design.rows.offset - large.design.rows.offset
     return (
         spans(large.design.rows.fixed, np.column_stack([small.design.rows.fixed, shift]))
         and all(_contains(large.scales.get(group), own) for group, own in small.scales.items())
+        and all(any(_same_call(piece, other) for other in large.written) for piece in small.written)
         and all(
             any(_same_levels(term, other) and _holds(other, block) for other in large.terms)
             for term in small.terms
+            if term not in small.written
             for block in _blocks(term)
         )
     )

@@ -137,6 +137,10 @@ class Predictions:
         )
 
     def expected(self, rows: Integers) -> Floats:
+        return self.marginal(rows)
+
+    def marginal(self, rows: Integers) -> Floats:
+        """What is expected without knowledge of any other row's residual."""
         family, focus = self._family, self._focus
         if focus.parameter not in (None, MEAN):
             return self._parameter(rows, str(focus.parameter))
@@ -169,12 +173,15 @@ class Predictions:
     def variance(self, rows: Integers) -> Floats:
         return self._family.variance(self.given(rows))
 
-    def simulate(self, rows: Integers, rng: np.random.Generator) -> Floats:
-        family, (names, root) = self._family, self._noise(rows, [MEAN, *self._links])
+    def _with_noise(self, rows: Integers, rng: np.random.Generator) -> Given:
+        """With a draw of the effects that are left to be averaged over."""
+        names, root = self._noise(rows, [MEAN, *self._links])
         noise = averaging.times(root, [rng.standard_normal(np.shape(row[-1])) for row in root])
-        given = self._shifted(rows)(
-            dict(zip(names, noise, strict=True)), self._known["trials"][rows]
-        )
+        shifts = dict(zip(names, noise, strict=True))
+        return self._shifted(rows)(shifts, self._known["trials"][rows])
+
+    def simulate(self, rows: Integers, rng: np.random.Generator) -> Floats:
+        family, given = self._family, self._with_noise(rows, rng)
         if not family.walled:
             return family.simulate(given, rng)
         outside = family.impossible(given.predictor, self.index[rows])
@@ -182,7 +189,19 @@ class Predictions:
         return np.where(outside, np.nan, family.simulate(given, rng))
 
     def log_likelihood(self, rows: Integers) -> Floats:
-        return self._family.log_likelihood(self.given(rows), rows)
+        return self._log_likelihood(self.given(rows), rows)
+
+    def _log_likelihood(self, given: Given, rows: Integers) -> Floats:
+        return self._family.log_likelihood(given, rows)
+
+    def derivatives(self, name: str, rows: Integers) -> tuple[Floats, Floats]:
+        """The slope of each row's log-likelihood in one predictor, and minus its curvature."""
+        shifted, trials = self._shifted(rows), self._known["trials"][rows]
+        step = 1e-3 * (self._family.step_size(self.predictor(rows)) if name == MEAN else 1.0)
+        below, at, above = (
+            self._log_likelihood(shifted({name: side * step}, trials), rows) for side in (-1, 0, 1)
+        )
+        return (above - below) / (2 * step), (2 * at - below - above) / step**2
 
     def cdf(self, rows: Integers) -> tuple[Floats, Floats]:
         return self._family.observed_cdf(self.given(rows), rows)

@@ -11,6 +11,7 @@ from pymc.initial_point import make_initial_point_fn
 
 from bayesmix.arrays import Floats
 from bayesmix.families.links import symbolic_mean
+from bayesmix.mixed import serial
 from bayesmix.mixed.coding import PointCoding
 from bayesmix.mixed.predictors import Predictor
 from bayesmix.mixed.structure import Parts
@@ -85,11 +86,15 @@ def _linear(predictor: Predictor, free: Values, of_terms: Mapping[Term, Any]) ->
     for term in predictor.terms:
         effects, rows = of_terms[term], term.fitted
         columns = [j for j, x in enumerate(term.owners(predictor.title)) if x == predictor.title]
-        if rows.codes.ndim > 1:
+        if term.dense:
+            own = pt.dot(rows.values, effects[:, 0])
+        elif rows.codes.ndim > 1:
             own = (effects[:, 0][rows.codes] * rows.values).sum(axis=1)
         else:
             own = sum(effects[:, j][rows.codes] * rows.values[:, j] for j in columns)
         total += own * factors.get(term.group, 1.0)
+    for piece in predictor.monotonic:
+        total += piece.by_level(pt, piece.report(pt, own_values(piece, free)))[piece.codes]
     return total
 
 
@@ -116,7 +121,11 @@ def build_pymc_model(parts: Parts) -> pm.Model:
                 )
             else:
                 own[each.name] = vectors[each.name] if each.labels else vectors[each.name][0]
-        family.observe(RESPONSE, _linear(parts.mean, free, effects), own)
+        mean = _linear(parts.mean, free, effects)
+        if residuals := parts.residuals:
+            serial.observe(residuals, family, RESPONSE, mean, own, free[residuals.blocks[0]])
+        else:
+            family.observe(RESPONSE, mean, own)
     value_names = {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
     model.bayesmix_structure = Structure(
         frozenset(variable.name for variable in (*model.basic_RVs, *model.potentials)),

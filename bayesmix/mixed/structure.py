@@ -14,6 +14,8 @@ from bayesmix.mixed.predictors import Predictor, centred_terms
 from bayesmix.priors.blocks import Component, Table, Values, own_values
 from bayesmix.priors.stated import Stated
 from bayesmix.terms.base import Term
+from bayesmix.terms.series import Residuals
+from bayesmix.terms.written import Written
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,15 @@ class Parts:
     @property
     def terms(self) -> list[Term]:
         return list(dict.fromkeys(term for each in self.predictors for term in each.terms))
+
+    @property
+    def written(self) -> list[Written]:
+        return [piece for each in self.by_row for piece in each.written]
+
+    @cached_property
+    def residuals(self) -> Residuals | None:
+        """Their correlation, if they have one."""
+        return next((x for x in self.mean.pieces if isinstance(x, Residuals)), None)
 
     @cached_property
     def owners(self) -> dict[Term, list[int]]:

@@ -41,11 +41,19 @@ KINDS = {
             "weights": str,
             "Z": dict,
             "contrasts": dict,
+            "neighbours": dict,
         },
     ),
     "primm": ModelKind(
         "PRIMM",
-        {"exposure": str, "stratum": (str, bool), "unit": (str, list), "arm": str, "missing": str},
+        {
+            "exposure": str,
+            "stratum": (str, bool),
+            "unit": (str, list),
+            "arm": str,
+            "missing": str,
+            "neighbours": dict,
+        },
     ),
     "coxpotts": ModelKind(
         "CoxPotts",
@@ -190,6 +198,11 @@ def parse_model_file(content: bytes, folder: Path) -> ModelFile:
         for key in ("formula", *kind.arguments)
         if key in top
     }
+    if isinstance(maps := top.get("neighbours"), dict):
+        arguments["neighbours"] = {
+            name: _located(own, folder) if isinstance(own, str) else own
+            for name, own in maps.items()
+        }
     return ModelFile(
         kind,
         arguments | ({"priors": priors} if priors else {}),
@@ -260,11 +273,14 @@ def _data_source(table: Mapping[str, Any], folder: Path) -> DataSource:
         if reading:
             raise InputError(f"{next(iter(reading))!r} applies to a path, not to a dataset.")
         return DataSource(table["dataset"].strip(), {}, levels, table.get("subset"))
-    path = table["path"].strip().replace("\\", "/")
+    return DataSource(_located(table["path"], folder), reading, levels, table.get("subset"))
+
+
+def _located(path: str, folder: Path) -> Path:
+    path = path.strip().replace("\\", "/")
     if not path or "\0" in path:
         raise InputError(f"{path!r} is not the path of a data file.")
-    location = Path(path).expanduser() if path.startswith("~/") else folder / path
-    return DataSource(location, reading, levels, table.get("subset"))
+    return Path(path).expanduser() if path.startswith("~/") else folder / path
 
 
 def _level_labels(name: str, values: object) -> list[str]:

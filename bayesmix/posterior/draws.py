@@ -1,6 +1,7 @@
 """Summaries of draws, computed through blocks so that memory stays bounded."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,15 @@ def flat_draws(draws: xr.Dataset, name: str) -> np.ndarray:
         return np.empty((count_draws(draws), 0))
     values = draws[name].to_numpy()
     return np.ascontiguousarray(values.reshape(count_draws(draws), *(values.shape[2:] or (1,))))
+
+
+def labelled_draws(draws: xr.Dataset, name: str, labels: Sequence[str]) -> Floats:
+    """Some elements of a variable, as (draws, labels)."""
+    values = flat_draws(draws, name)
+    if not labels or values.shape[1] == len(labels):
+        return values[:, : len(labels)]
+    every: Any = draws.indexes[draws[name].dims[-1]]
+    return values[:, [every.get_loc(label) for label in labels]]
 
 
 def blocks(
@@ -92,7 +102,7 @@ def group_effects(model: Model, draws: xr.Dataset, prob: float) -> pd.DataFrame:
     check_probability(prob)
     names: list[tuple[str, object, str]] = []
     values = [np.empty((0, len(INTERVAL_COLUMNS)))]
-    for effect in model.effect_variables:
+    for effect in (effect for effect in model.effect_variables if effect.grouped):
         summary = summarise_effects(effect, draws, np.arange(len(effect.levels)), prob)
         values.append(summary.reshape(-1, len(INTERVAL_COLUMNS)))
         names += [(effect.group, level, term) for level in effect.levels for term in effect.terms]

@@ -86,6 +86,11 @@ def fitted_rows(model: Model, draws: xr.Dataset) -> Predictive:
     return model.predictive(draws, None, "include", np.random.default_rng(0))
 
 
+def summable(predictive: Predictive) -> Callable[[Integers], Floats]:
+    """Rows' log-likelihoods whose sum is the joint one, even where residuals are correlated."""
+    return getattr(predictive, "chained_log_likelihood", predictive.log_likelihood)
+
+
 def row_labels(index: pd.Index) -> pd.Index:
     """Make an index usable as one xarray coordinate."""
     return index.to_flat_index().rename("row")

@@ -77,6 +77,8 @@ class EffectVariable:
     levels: Sequence[Any]
     """The user's own values; tuples where the factor joins several columns."""
     terms: Sequence[str]
+    grouped: bool = True
+    """False for the coefficients of a curve, which every prediction includes."""
 
 
 @dataclass(frozen=True)

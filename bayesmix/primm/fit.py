@@ -11,6 +11,7 @@ from bayesmix.arguments import check_probability, generator
 from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.errors import InputError
 from bayesmix.families.count_laws import draw_counts
+from bayesmix.mixed.fit import MixedFit
 from bayesmix.posterior import prediction
 from bayesmix.posterior.draws import INTERVAL_COLUMNS, blocks, flat_draws, summarise
 from bayesmix.posterior.protocol import Effects
@@ -18,10 +19,9 @@ from bayesmix.primm import decisions
 from bayesmix.primm.family import TAU
 from bayesmix.primm.rates import Rates, affordable_draws
 from bayesmix.primm.units import UnitModel
-from bayesmix.results.fit import Fit
 
 
-class PRIMMFit(Fit):
+class PRIMMFit(MixedFit):
     """The posterior of a `PRIMM` model.
 
     `predict` and `posterior_predictive` describe a fresh unit with a row's covariates and

@@ -9,17 +9,20 @@ import xarray as xr
 
 from bayesmix.data.design import identification
 from bayesmix.data.design.building import Design, build_design
+from bayesmix.data.design.neighbours import read_maps
 from bayesmix.data.formula.reading import read_formula
 from bayesmix.data.formula.resolving import resolve
 from bayesmix.data.formula.syntax import column_names
 from bayesmix.data.table.columns import as_numbers
 from bayesmix.data.table.frames import describe_rows, listing, select_columns
 from bayesmix.errors import InputError
+from bayesmix.mixed.sections import term_sections
 from bayesmix.mixed.structure import Parts
 from bayesmix.posterior.protocol import Description, Panel, read_conventions
 from bayesmix.primm.fit import PRIMMFit
 from bayesmix.primm.priors import make_parts, read_priors, undecided_labels
 from bayesmix.primm.units import UnitModel
+from bayesmix.terms.base import TERMS
 
 if TYPE_CHECKING:
     from bayesmix.primm.estimate import PRIMMEstimate
@@ -47,6 +50,8 @@ class PRIMM(UnitModel[PRIMMFit]):
         "default", "published" or "pooled"; or priors by label or class, with that name
         under "preset".
     missing : {"raise", "drop"}
+    neighbours : dict, optional
+        For `icar()` and `bym2()`, as in `GLMM`.
     conventions : int
         The edition of the default priors. A saved fit records its own, and so keeps them.
     """
@@ -66,7 +71,9 @@ class PRIMM(UnitModel[PRIMMFit]):
         priors: str | Mapping[str, str] | None = None,
         missing: str = "raise",
         conventions: int = 2,
+        neighbours: Mapping[str, Any] | None = None,
     ) -> None:
+        self._maps = read_maps(neighbours)
         self.unit = [] if unit is None else [unit] if isinstance(unit, str) else list(unit)
         self.arm, conventions = arm, read_conventions(conventions)
         extra = [*self.unit, *([] if arm is None else [arm])]
@@ -80,7 +87,8 @@ class PRIMM(UnitModel[PRIMMFit]):
         strata = design.intercepts_of(self.stratum)
         self.pairing = list(dict.fromkeys([*strata.grouping_columns, *self.unit]))
         preset, stated = read_priors(priors)
-        self._parts = make_parts(design, strata, preset, stated, conventions > 1)
+        self._parts = make_parts(design, strata, preset, stated, conventions > 1, self._maps)
+        self._require_used_maps()
         _require_proper(self._parts)
         undecided = self._parts.undecided_columns()
         self._cautions = identification.cautions(design, *undecided) + self._parts.cautions
@@ -105,6 +113,8 @@ class PRIMM(UnitModel[PRIMMFit]):
 
         if method not in (None, "adm"):
             raise InputError(f"PRIMM has one classical method, 'adm', and not {method!r}.")
+        if written := self._parts.written:
+            raise InputError(f"The adm approximation does not take {written[0].name}. Use fit().")
         return estimate_rates(self, self._parts, shifted)
 
     def describe(self) -> Description:
@@ -117,6 +127,7 @@ class PRIMM(UnitModel[PRIMMFit]):
             "Events": f"{counts.sum():,.0f}",
             "Exposure": f"{exposure}, {self.exposure.sum():,.6g} in all",
             **{f"Levels of {term.group}": f"{len(term.levels):,}" for term in design.groups},
+            **self._facts_of_terms(),
             "Dispersion": f"one for each {self.stratum}" if self.stratum else "one for all units",
         }
         priors = self._parts.table.describe()
@@ -127,13 +138,13 @@ class PRIMM(UnitModel[PRIMMFit]):
         """Shrinkage, a funnel plot, ranks and signals."""
         from bayesmix.primm.sections import rate_sections
 
-        return rate_sections(self, draws)
+        return [*term_sections(self, draws), *rate_sections(self, draws)]
 
 
 def _design(formula: str, data: Any, exposure: Any, extra: list[str], missing: str) -> Design:
     """The exposure enters as an offset, and so is checked in new rows as well."""
     if exposure is None:
-        return build_design(formula, data, missing=missing, extra_columns=extra)
+        return build_design(formula, data, missing=missing, extra_columns=extra, terms=TERMS)
     if not isinstance(exposure, str) or not isinstance(formula, str):
         raise InputError("formula must be text, and exposure the name of a column.")
     column = select_columns(data, [exposure])[exposure]
@@ -150,7 +161,10 @@ def _design(formula: str, data: Any, exposure: Any, extra: list[str], missing: s
     if exposure in column_names(*read_formula(formula).offsets):
         raise InputError(f"{exposure} is both the exposure and in an offset. Remove the offset.")
     whole = f"{formula} + offset(log(`{exposure}`))"
-    return replace(build_design(whole, data, missing=missing, extra_columns=extra), formula=formula)
+    return replace(
+        build_design(whole, data, missing=missing, extra_columns=extra, terms=TERMS),
+        formula=formula,
+    )
 
 
 def _stratum(design: Design, stated: str | bool | None) -> str | None:

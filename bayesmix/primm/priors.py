@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesmix.data.design.building import Design
 from bayesmix.data.design.identification import examine_columns
+from bayesmix.data.design.neighbours import Neighbours
 from bayesmix.errors import InputError
 from bayesmix.families.base import Coding
 from bayesmix.mixed.coefficients import Coefficients
@@ -59,7 +60,12 @@ def _always(prior: Prior, unit: float, together: int) -> Prior:
 
 
 def make_parts(
-    design: Design, strata: Design, preset: str, stated: Mapping[str, str], centre: bool
+    design: Design,
+    strata: Design,
+    preset: str,
+    stated: Mapping[str, str],
+    centre: bool,
+    maps: Mapping[str, Neighbours],
 ) -> Parts:
     """The counts, and the predictors of their means and of their dispersions."""
     assert design.response is not None
@@ -73,7 +79,7 @@ def make_parts(
         defaults = Defaults(
             Prior("Flat"), math.inf, sd, centre_intercept=False, centre_others=False
         )
-    setting = Setting(design, defaults, Stems())
+    setting = Setting(design, defaults, Stems(), maps=maps)
     mean = Predictor("mean", Coefficients(setting, [TAU]), make_terms(setting))
 
     # The uniform shrinkage prior. Its median, z0, is the crude rate in the source, and by
@@ -82,5 +88,5 @@ def make_parts(
     tau = replace(family.parameters[0], prior=Prior("Logistic", (log_median, 1.0)))
     between = partial(_always, _BETWEEN_STRATA[preset])
     of_tau = Defaults(tau.prior, 1.0, between, 0.3, ("tau_beta", "tau_sd"))
-    others = {TAU: anchored_predictor(TAU, strata, tau, of_tau, setting.stems)}
+    others = {TAU: anchored_predictor(TAU, strata, tau, of_tau, setting)}
     return Parts.assemble(family, mean, others, stated)

@@ -1,5 +1,6 @@
 """The parts of the report that show rates."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from bayesmix.primm import decisions
 from bayesmix.primm.family import TAU, shape_of
 from bayesmix.primm.rates import Rates
 from bayesmix.primm.units import UnitModel
+from bayesmix.terms.maps import Spatial
+from bayesmix.terms.pictures import map_figure
 
 _MOST_LINES = 150
 _MOST_POINTS = 2000
@@ -36,6 +39,7 @@ def rate_sections(model: UnitModel[Any], draws: xr.Dataset) -> list[Panel]:
         return f" A random {len(rows):,} of the units are shown." * (len(rows) < len(table))
 
     return [
+        *_maps(model, rates, rng),
         Panel(
             "Shrinkage",
             "Each line takes a unit from its observed rate to its posterior mean, on a square-root "
@@ -58,6 +62,34 @@ def rate_sections(model: UnitModel[Any], draws: xr.Dataset) -> list[Panel]:
         ),
         _signals(model, rates, table.assign(probability=chances), rng),
     ]
+
+
+def _maps(model: UnitModel[Any], rates: Rates, rng: np.random.Generator) -> Iterator[Panel]:
+    """An area's rate pools its units by exposure."""
+    for term in (x for x in model._parts.mean.terms if isinstance(x, Spatial) and x.map.outlines):
+        codes, count = term.fitted.codes, len(term.levels)
+        exposure, events = (
+            np.bincount(codes, rates.exposure, count),
+            np.zeros((count, rates.n_draws)),
+        )
+        for rows in rates.blocks():
+            np.add.at(events, codes[rows], (rates.draw(rows, rng) * rates.exposure[rows]).T)
+        known = np.where(exposure > 0, 1.0, np.nan)
+        ratio = events / (exposure * known)[:, None] / (rates.counts.sum() / exposure.sum())
+        reach = np.nanmax(np.abs(np.log(mean := ratio.mean(axis=1))))
+        figure = map_figure(
+            term.map.outlines,
+            ("Log of the rate over the overall rate", np.log(mean), (-reach, reach)),
+            (
+                "Probability of a rate above the overall one",
+                (ratio > 1).mean(axis=1) * known,
+                (0, 1),
+            ),
+        )
+        text = "Each area's posterior rate, beside that of all areas together."
+        yield Panel(
+            "Rates on the map", text + " Blank areas have no rows." * (not exposure.all()), figure
+        )
 
 
 def _unit_names(model: UnitModel[Any]) -> "pd.Series[Any]":

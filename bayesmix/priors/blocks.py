@@ -39,6 +39,8 @@ class Block:
     ordered: bool = False
     shown: Sequence[str] = ()
     """The priors in words, if their own text will not do."""
+    unit: float = 1.0
+    """The size of a large change, for a parameter that has no bounds and is no coefficient."""
 
     def with_stated(self, stated: Stated) -> "Block":
         pairs = zip(self.labels, self.priors, strict=True)

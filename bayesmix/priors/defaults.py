@@ -35,3 +35,5 @@ class Defaults:
     centre_intercept: bool = True
     centre_others: bool = True
     """Whether priors describe the model with its covariates centred."""
+    spread: float = 1.0
+    """The width of the prior on the SD of a term that is written as a function."""

@@ -1,24 +1,38 @@
 """What a term of a linear predictor provides. One subclass holds everything about one term."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, cast
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 import xarray as xr
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Floats, Integers
 from bayesmix.data.design.arrays import GroupRows, GroupTerm, Rows
 from bayesmix.data.design.building import Design
+from bayesmix.data.design.neighbours import Neighbours
 from bayesmix.data.formula.syntax import Call
 from bayesmix.engine.latent import Precision
+from bayesmix.posterior.draws import labelled_draws
 from bayesmix.priors.blocks import Block, Component, Library
 from bayesmix.priors.defaults import Defaults
 from bayesmix.terms.levels import Contribution, Levels, Stems
 
-TERMS: dict[str, Callable[[Call, "Setting"], "Term"]] = {}
+Maker = Callable[[Call, "Setting"], Component | Sequence[Component]]
+SomeMaker = TypeVar("SomeMaker", bound=Maker)
+TERMS: dict[str, Maker] = {}
 """By the function that stands for them in a formula."""
+
+
+def term_for(*calls: str) -> Callable[[SomeMaker], SomeMaker]:
+    """Declare what these functions stand for, where that is not simply one subclass of `Term`."""
+
+    def declare(maker: SomeMaker) -> SomeMaker:
+        TERMS.update(dict.fromkeys(calls, maker))
+        return maker
+
+    return declare
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +48,11 @@ class Setting:
     """That of a model given by `sigma=` or `scale=`, whose draws have names of their own."""
     variable: str = ""
     """Where the draws hold its coefficients, if that is with those of other predictors."""
+    maps: Mapping[str, Neighbours] = field(default_factory=dict)
+    residuals: bool | None = None
+    """For a normal response's mean, whether its residuals can be correlated."""
+    lines: list[Floats] = field(default_factory=list)
+    """The unpenalised columns of the terms made so far."""
 
     def label(self, name: str) -> str:
         return f"{self.parameter}:{name}" if self.parameter else name
@@ -50,6 +69,10 @@ class Term(Levels, Component, ABC):
     """The functions that stand for it in a formula. It is then made as `cls(call, setting)`."""
     independent = False
     """Whether the levels are independent given the parameters, so that one can be left out."""
+    dense = False
+    """Whether every row loads on every level, as in a basis."""
+    unpenalised: Integers = np.empty(0, np.int64)
+    """The levels that a classical estimate takes as coefficients."""
     fitted: GroupRows
 
     def __init_subclass__(cls) -> None:
@@ -94,6 +117,10 @@ class Term(Levels, Component, ABC):
         """The same for the predictor of this title, where a term loads on several."""
         return self.encode(new, rows)
 
+    def encode_unknown(self, predictor: str, new: Any, rows: Rows) -> GroupRows:
+        """The same for an average over its effects, which needs no levels."""
+        return self.encode_in(predictor, new, rows)
+
     def owners(self, predictor: str) -> list[str]:
         """The title of the predictor on which each column loads, given one of them."""
         return [predictor] * self.fitted.values.shape[1]
@@ -104,15 +131,7 @@ class Term(Levels, Component, ABC):
 
     def reported_values(self, draws: xr.Dataset) -> list[Floats]:
         """Each block in a fit's draws, with the chains end to end."""
-        count, found = draws.sizes["chain"] * draws.sizes["draw"], []
-        for block in self.blocks:
-            if not block.labels:
-                found.append(np.empty((count, 0)))
-                continue
-            values = draws[block.variable]
-            own = values if block.scalar else values.sel({values.dims[-1]: list(block.labels)})
-            found.append(own.values.reshape(count, -1))
-        return found
+        return [labelled_draws(draws, block.variable, block.labels) for block in self.blocks]
 
     def report_effects(self, effects: Any) -> Any:
         """From the effects that load on `fitted` to those that users read."""

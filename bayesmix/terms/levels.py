@@ -31,6 +31,9 @@ class Stems:
 class Levels:
     """The labels that users see for some levels' effects, and the names of their draws."""
 
+    grouped = True
+    """Whether `effects=` can switch it off. A curve is part of every prediction."""
+
     def __init__(self, term: GroupTerm, stem: str) -> None:
         self.group, self.levels, self.level_labels = term.group, term.levels, term.level_labels
         self.terms, self.stem = term.terms, stem
@@ -44,7 +47,7 @@ class Levels:
 
     @property
     def effect_variable(self) -> EffectVariable:
-        return EffectVariable(self.group, self.variable, self.levels, self.terms)
+        return EffectVariable(self.group, self.variable, self.levels, self.terms, self.grouped)
 
     @property
     def coords(self) -> dict[str, list[str]]:
@@ -67,7 +70,7 @@ class Contribution:
         stream: list[int],
     ) -> None:
         self._levels, self._root, self.stream = levels, root, stream
-        self.codes, self.values = rows.codes, rows.values
+        self.codes, self.values, self._open = rows.codes, rows.values, rows.values
         self.known, self.n_known = flat_draws(draws, levels.variable), len(levels.levels)
 
     @cached_property
@@ -75,12 +78,26 @@ class Contribution:
         """Of a new level's covariance, as (draws, terms, terms)."""
         return self._root()
 
+    def not_stored(self) -> InputError:
+        other = ', or predict with effects="zero" or "average"' * self._levels.grouped
+        return InputError(
+            f"This needs the effects of {self._levels.group}, which the fit did not store. "
+            f"Fit again with store_effects=True{other}."
+        )
+
     def require_stored(self) -> None:
         if (self.codes < self.n_known).any() and not self.known.size:
-            raise InputError(
-                f"This needs the effects of {self._levels.group}, which the fit did not store. "
-                'Fit again with store_effects=True, or predict with effects="zero" or "average".'
-            )
+            raise self.not_stored()
+
+    def leave_new(self) -> np.ndarray:
+        """Give new levels their mean in place of a draw, and mark the rows that have one."""
+        if (is_new := self.codes >= self.n_known).any():
+            zero_last = np.pad(self.known, ((0, 0), (0, 1), (0, 0)))
+            self.replace(zero_last, np.minimum(self.codes, self.n_known))
+        if is_new.ndim == 1:
+            return is_new
+        self._open = self.values * is_new
+        return np.asarray(is_new.any(axis=1))
 
     def replace(self, effects: Floats, codes: Integers) -> None:
         self.known, self.n_known, self.codes = effects, effects.shape[1], codes
@@ -108,7 +125,7 @@ class Contribution:
         return np.asarray(sum(effects[..., j] * weight for j, weight in enumerate(values)))
 
     def _loadings(self, rows: Integers | slice) -> Floats:
-        values = self.values[rows]
+        values = self._open[rows]
         return np.linalg.norm(values, axis=1, keepdims=True) if self.codes.ndim > 1 else values
 
     def variance(self, rows: Integers) -> Floats:
@@ -125,3 +142,14 @@ class Contribution:
         values = self._loadings(slice(None))
         products = values.T @ values / len(values)
         return np.asarray(np.einsum("dik,ij,djk->d", self.root, products, self.root)[:, None])
+
+
+class DenseContribution(Contribution):
+    """That of a basis, which has no new levels."""
+
+    def __init__(self, levels: Levels, draws: xr.Dataset, rows: GroupRows) -> None:
+        first = GroupRows(rows.codes[:, 0], rows.values)
+        super().__init__(levels, draws, first, lambda: np.empty(0), [])
+
+    def value(self, rows: Integers) -> Floats:
+        return np.asarray(self.known[..., 0] @ self.values[rows].T)

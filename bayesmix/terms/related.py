@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesmix.arrays import Floats
-from bayesmix.data.design.relations import symmetric_factor
+from bayesmix.data.design.relations import draw_with_precision
 from bayesmix.terms.base import Setting
 from bayesmix.terms.groups import GroupEffects
 
@@ -23,12 +23,9 @@ class RelatedEffects(GroupEffects):
         return self._between
 
     def draw_standard(self, count: int, rng: np.random.Generator) -> Floats:
-        factor = symmetric_factor(self._between)
         noise = np.moveaxis(super().draw_standard(count, rng), 1, 0)
-        # With P K P' = L D L', the vector P' L sqrt(D) z has covariance K; K^-1 times it has K^-1.
-        scaled = np.sqrt(factor.U.diagonal())[:, None] * noise.reshape(len(noise), -1)
-        related = factor.solve((factor.L @ scaled)[factor.perm_r])
-        return np.moveaxis(np.asarray(related, float).reshape(noise.shape), 0, 1)
+        related = draw_with_precision(self._between, noise.reshape(len(noise), -1))
+        return np.moveaxis(related.reshape(noise.shape), 0, 1)
 
     def standard_variable(self) -> Any:
         import pymc as pm

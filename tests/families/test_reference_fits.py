@@ -1,4 +1,4 @@
-"""glmmTMB's, survival's, nnet's and metafor's answers.
+"""The answers of glmmTMB, survival, nnet, metafor, nlme and mgcv.
 
 The tables are GPL, so they are read from the folder that also holds the saemix data.
 """
@@ -27,7 +27,7 @@ WITH_LIKELIHOOD = [
         "linear_variance",
     ),
     *("tweedie", "generalised_poisson", "beta", "beta_binomial", "risk_ratio", "categorical"),
-    *("tobit", "weibull", "lognormal", "meta_analysis"),
+    *("tobit", "weibull", "lognormal", "meta_analysis", "autoregression", "continuous_time"),
 ]
 COX = ["cox_strata", "cox_time_varying", "cox_frailty"]
 pytestmark = pytest.mark.filterwarnings(
@@ -41,7 +41,8 @@ def case(name):
         pytest.skip("the reference fits need GPL data; set BAYESMIX_SAEMIX")
     peer = json.loads(path.read_text(encoding="utf-8"))[name]
     data = pd.read_csv(DATA / "r" / f"{peer['data']}.csv")
-    return bmx.GLMM(peer["formula"], data, peer["family"], peer.get("link")), peer
+    maps = {"county": DATA / "r/sids_neighbours.csv"} if "neighbours" in peer else None
+    return bmx.GLMM(peer["formula"], data, peer["family"], peer.get("link"), neighbours=maps), peer
 
 
 def as_in_r(label):
@@ -96,3 +97,20 @@ def test_the_frailty_posterior_differs_from_coxphs_because_its_sd_is_uncertain()
         4000, seed=1, progress=False
     )
     assert gaps(held.summary()["mean"], peer).max() < 0.25
+
+
+@pytest.mark.parametrize("name", ["smooth", "smooth_spread", "map"])
+def test_curves_and_maps_are_mgcvs(name):
+    model, peer = case(name)
+    fit, offset = model.fit(seed=1, progress=False), model.designs[0].rows.offset
+    assert not fit.diagnostics.problems()
+    assert not fit.notes
+    for draws in (fit.posterior, model.estimate().prediction_draws):
+        predictive = model.predictive(draws, None, "include", np.random.default_rng(0))
+        link = predictive.predictor(np.arange(len(offset))).mean(axis=0) - offset
+        assert np.sqrt(np.mean(((link - peer["link_fit"]) / peer["link_se"]) ** 2)) < 0.5
+
+
+def test_the_restricted_likelihood_under_ar_is_nlmes():
+    estimate = case("autoregression")[0].estimate(reml=True)
+    assert estimate.log_likelihood == pytest.approx(-775.2233, abs=0.001)

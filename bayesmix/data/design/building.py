@@ -22,10 +22,10 @@ from bayesmix.data.formula.syntax import (
     Call,
     Constant,
     Node,
-    children,
     column_names,
     label,
     source,
+    term_arguments,
     walk,
 )
 from bayesmix.data.table.factors import level_label
@@ -286,7 +286,14 @@ def build_design(
         *parsed.grouping_variables(),
     ]
     for call in parsed.calls:
-        nodes += children(call) if call.bare_function in terms else [call]
+        nodes += term_arguments(call) if call.bare_function in terms else [call]
+    for node in (
+        x for x in parsed.predictors() if isinstance(x, Call) and x.bare_function in terms
+    ):
+        raise InputError(
+            f"{label(node)} must be added to the formula on its own, outside any interaction or "
+            "bar. For a curve in each level of a factor, write s(x, by=f)."
+        )
     check_functions(nodes)
     names = column_names(*nodes)
     frame = select_columns(

@@ -22,6 +22,7 @@ from bayesmix.data.formula.syntax import (
     children,
     column_names,
     label,
+    term_arguments,
 )
 from bayesmix.data.table.columns import check_text_is_categories, column_kind
 from bayesmix.data.table.factors import Factor, warn_of_similar_levels
@@ -54,7 +55,9 @@ def learn_coding(
             evaluator.scope(Name(name)).finite_column(frame[name])
     response = _response(formula, evaluator)
     offset = _offset(formula, evaluator, len(frame))
-    for node in (node for call in formula.calls for node in children(call) if column_names(node)):
+    for node in (
+        node for call in formula.calls for node in term_arguments(call) if column_names(node)
+    ):
         evaluator.scope(node).series(evaluator.value(node))
     variables: dict[Node, Variable] = {}
     encoded: dict[Node, np.ndarray] = {}

@@ -56,12 +56,14 @@ class Grouping:
                 return
 
 
-def learn_grouping(variables: Term, factors: Sequence[Factor]) -> tuple[Grouping, Integers]:
+def learn_grouping(
+    variables: Term, factors: Sequence[Factor], least: int = 2
+) -> tuple[Grouping, Integers]:
     """The combinations of these factors that occur, and each row's."""
     name = ":".join(map(label, variables))
     codes, members = combinations(factors)
     keys = _pick([factor.labels for factor in factors], members)
-    if len(keys) < 2:
+    if len(keys) < least:
         raise InputError(
             f"The grouping factor {name} has only one level, {':'.join(keys[0])!r}, in the rows "
             "used, so variation between groups cannot be estimated. Remove that group term."

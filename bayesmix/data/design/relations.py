@@ -54,6 +54,14 @@ def symmetric_factor(matrix: sparse.csr_array) -> Any:
     )
 
 
+def draw_with_precision(matrix: sparse.csr_array, noise: np.ndarray) -> np.ndarray:
+    """Turn each column of standard normals into one with this precision."""
+    factor = symmetric_factor(matrix)
+    # With P K P' = L D L', the vector P' L sqrt(D) z has covariance K; K^-1 times it has K^-1.
+    scaled = np.sqrt(factor.U.diagonal())[:, None] * noise
+    return np.asarray(factor.solve((factor.L @ scaled)[factor.perm_r]), float)
+
+
 def read_relationship(given: Any, inverse: bool, what: str) -> Relationship:
     """From a labelled DataFrame, a pair (matrix, labels), or a `Relationship` or its JSON."""
     if isinstance(given, Relationship):

@@ -93,7 +93,9 @@ def read_formula(text: str) -> Formula:
     calls: list[Call] = []
     for sign, part in _lifted(_summands(right)):
         part = _as_bar(part)
-        if sign == "+" and isinstance(part, Binary) and _is_bar(part):
+        if sign == "+" and (members := _memberships(part)):
+            calls.append(members)
+        elif sign == "+" and isinstance(part, Binary) and _is_bar(part):
             bars += algebra.bars(part)
         elif sign == "+" and isinstance(part, Call) and _is_offset(part):
             if len(part.arguments) != 1 or part.keywords:
@@ -142,6 +144,16 @@ def _as_bar(node: Node) -> Node:
         case Call("diag" | "us" as function, (Binary("|", left, right),), ()):
             return Binary("||" if function == "diag" else "|", left, right)
     return node
+
+
+def _memberships(node: Node) -> Call | None:
+    """The call in (1 | mm(a, b)), which is a term of its own kind."""
+    match node:
+        case Binary("|" | "||", Constant(spelling="1"), Call("mm") as call):
+            return call
+        case Binary("|" | "||", _, Call("mm") as call):
+            raise InputError(f"{source(call)} takes only an intercept: (1 | {source(call)}).")
+    return None
 
 
 def _stands_alone(node: Node) -> bool:

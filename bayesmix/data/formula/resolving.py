@@ -62,9 +62,11 @@ def take_calls(text: str, function: str) -> tuple[str, list[Call]]:
     """A formula without the summands that call this function, and those calls."""
     with collecting_warnings():
         calls = [call for call in read_formula(text).calls if call.bare_function == function]
-    if not calls:
-        return text, []
+    return without_calls(text, calls) if calls else text, calls
+
+
+def without_calls(text: str, calls: Collection[Call]) -> str:
     left, right = parse(text)
     parts = right.parts if isinstance(right, Sum) else [("+", right)]
     kept = Sum((("+", Constant(1.0, "1")), *(pair for pair in parts if pair[1] not in calls)))
-    return f"{source(left) if left else ''} ~ {source(kept)}", calls
+    return f"{source(left) if left else ''} ~ {source(kept)}"

@@ -93,6 +93,19 @@ def children(node: Node) -> tuple[Node, ...]:
     return ()
 
 
+def listed(node: Node) -> list[Node]:
+    """The columns that a term's argument lists, as cbind(a, b), c(a, b) and a:b do; or itself."""
+    joins = isinstance(node, Call) and node.bare_function in ("cbind", "c", "")
+    if (joins or (isinstance(node, Binary) and node.operator == ":")) and column_names(node):
+        return [part for child in children(node) for part in listed(child)]
+    return [node]
+
+
+def term_arguments(call: Call) -> list[Node]:
+    """The expressions in a term that is written as a function."""
+    return [part for child in children(call) for part in listed(child)]
+
+
 def walk(root: Node) -> Iterator[tuple[Node, int]]:
     """Every node with its depth, left to right, without recursion."""
     pending = [(root, 1)]

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from bayesmix.arguments import generator, positive_number, require_count
 from bayesmix.arrays import Floats, Seed
 from bayesmix.data.table.frames import listing, suggestion
-from bayesmix.errors import InputError
+from bayesmix.errors import InputError, collecting_warnings
 from bayesmix.glmm.classical import corrections, quadrature, updates, working
 from bayesmix.glmm.classical.equations import Equations
 from bayesmix.glmm.classical.estimate import GLMMEstimate
@@ -17,6 +18,7 @@ from bayesmix.glmm.classical.iterating import Iteration
 from bayesmix.glmm.classical.laplace import Laplace
 from bayesmix.glmm.classical.linear import Linear, profiled_fit
 from bayesmix.glmm.classical.solution import Solution, to_estimate
+from bayesmix.glmm.classical.structured import estimate_structured
 from bayesmix.glmm.classical.variances import Variances
 from bayesmix.mixed.coefficients import Anchored
 from bayesmix.mixed.estimability import empty_cell_columns
@@ -43,6 +45,11 @@ class Request:
     dispersion: bool = False
 
     @property
+    def structured(self) -> bool:
+        """Whether it has terms that are written as functions."""
+        return any(each.design.calls for each in self.parts.predictors)
+
+    @property
     def gaussian(self) -> bool:
         """Whether it is a linear mixed model, with at most a model of sigma= by strata."""
         others = (each.coefficients for each in self.parts.others.values())
@@ -50,7 +57,7 @@ class Request:
         return (
             family.name == "gaussian"
             and family.textbook
-            and all(isinstance(x, Anchored) for x in others)
+            and all(isinstance(x, Anchored) and not self.structured for x in others)
         )
 
     @cached_property
@@ -220,6 +227,8 @@ _METHODS: dict[str, tuple[Callable[[Request], Solution], tuple[Condition, ...]]]
 
 
 def _unmet(name: str, request: Request) -> str | None:
+    if request.structured and name not in ("ml", "laplace"):
+        return "a formula of fixed and group terms alone"
     if request.dispersion and name not in _WITH_DISPERSION:
         return "dispersion=False"
     return next((need for holds, need in _METHODS[name][1] if not holds(request)), None)
@@ -238,11 +247,22 @@ def _separation(parts: Parts, kept: np.ndarray) -> list[str]:
     return list(map(str, labels[separated]))
 
 
+def _structured(
+    model: Any, title: str, request: Request, cautions: list[str], undecided: bool
+) -> GLMMEstimate:
+    if undecided:
+        raise InputError(f"{cautions[0].split('. ')[0]}. With terms such as s(x), use fit().")
+    plain, stated = model, model.specification()
+    if stated["priors"] or stated["conventions"] == 1:
+        with collecting_warnings():
+            plain = type(model)(data=model.data, **stated | {"priors": {}, "conventions": 2})
+    return estimate_structured(model, plain._parts, title, request.reml, request.gaussian, cautions)
+
+
 def estimate(model: Model, method: str | None, request: Request) -> GLMMEstimate:
     parts = request.parts
-    if any(each.design.calls for each in parts.predictors):
-        raise InputError("The classical estimators take fixed and group terms alone. Use fit().")
-    if any(each.terms for each in parts.predictors[1:] if isinstance(each.coefficients, Anchored)):
+    anchored = (each for each in parts.predictors[1:] if isinstance(each.coefficients, Anchored))
+    if any(each.design.groups for each in anchored):
         raise InputError(
             'Strata pooled by (1 | ...) need fit(). To estimate them, free them: "~ C(...)".'
         )
@@ -275,15 +295,18 @@ def estimate(model: Model, method: str | None, request: Request) -> GLMMEstimate
         raise InputError(f"{problem}{hint} The methods that apply to this model are: {choices}.")
     redundant, cautions = empty_cell_columns(parts.design)
     separated = _separation(parts, ~redundant)
-    solution = _METHODS[name][0](request)
-    solution = replace(solution, cautions=[*cautions, *parts.cautions, *solution.cautions])
-    if separated:
-        caution = (
-            f"There is separation in {listing(separated)}: some outcomes are predicted perfectly, "
-            "so no finite estimate exists. Merge levels, or use fit()."
-        )
-        solution = replace(solution, converged=False, cautions=[caution, *solution.cautions])
+    caution = (
+        f"There is separation in {listing(separated)}: some outcomes are predicted perfectly, "
+        "so no finite estimate exists. Merge levels, or use fit()."
+    )
+    cautions = [*[caution] * bool(separated), *cautions, *parts.cautions]
     title = ("reml" if name == "ml" else f"{name}, REML") if request.reml else name
-    result = to_estimate(model, title, solution, request.reml)
+    if request.structured:
+        result = _structured(model, title, request, cautions, bool(redundant.any() or separated))
+    else:
+        solution = _METHODS[name][0](request)
+        converged, cautions = solution.converged and not separated, [*cautions, *solution.cautions]
+        solution = replace(solution, converged=converged, cautions=cautions)
+        result = to_estimate(model, title, solution, request.reml)
     result.announce()
     return result

@@ -22,7 +22,9 @@ class Outcome:
     converged: bool
 
 
-def maximise(objective: Objective, start: Floats, lower: Floats | None = None) -> Outcome:
+def maximise(
+    objective: Objective, start: Floats, lower: Floats | None = None, slope: float = 1e-5
+) -> Outcome:
     if not len(start):
         return Outcome(start, 0, True)
     worst = -objective(start)[0]
@@ -35,7 +37,7 @@ def maximise(objective: Objective, start: Floats, lower: Floats | None = None) -
         return worst + 10 * (1 + abs(worst)), np.zeros(len(point))
 
     bounds = None if lower is None else [(bound, None) for bound in lower]
-    options = {"ftol": 1e-14, "gtol": 1e-5, "maxiter": 500, "maxcor": 30}
+    options = {"ftol": 1e-14, "gtol": slope, "maxiter": 500, "maxcor": 30}
     found = optimize.minimize(
         negated, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )  # type: ignore[call-overload]

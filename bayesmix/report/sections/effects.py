@@ -22,14 +22,14 @@ class GroupEffects(Section):
     anchor, title, position = "effects", "Group effects", 30
 
     def applies(self, report: Report) -> bool:
-        return bool(report.model.effect_variables)
+        return any(effect.grouped for effect in report.model.effect_variables)
 
     def content(self, report: Report) -> Iterator[Markup]:
-        model, draws = report.model, report.draws
+        every, draws = [x for x in report.model.effect_variables if x.grouped], report.draws
         notes = ["How far each group lies from the population, on the scale of its SD above."]
         pictures: list[Picture] = []
-        stored = [effect for effect in model.effect_variables if effect.variable in draws]
-        if dropped := [e.group for e in model.effect_variables if e.variable not in draws]:
+        stored = [effect for effect in every if effect.variable in draws]
+        if dropped := [e.group for e in every if e.variable not in draws]:
             names = ", ".join(dict.fromkeys(dropped))
             notes = [f"Left out: the effects of {names} were not stored with this fit."]
         for effect in stored:
