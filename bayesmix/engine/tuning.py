@@ -26,6 +26,8 @@ _MOST_REPEATS = 6
 _CHEAP_MOVE, _DEAR_MOVE, _SMALL_SWEEP = 3e3, 2e5, 1e5
 
 _WATCHED_EFFECTS = 32
+# With more, the factor has filled in as a map's does, and takes most of a sweep's time.
+_FEW_PANELS = 8
 
 
 def default_warm_up(chains: int) -> int:
@@ -176,7 +178,8 @@ def _reschedule(chains: Sequence[Chain], window: Floats) -> tuple[list[Schedule]
             schedules[number], ready = schedule._replace(by_chunk=False), False
         elif schedule.jumps:
             # Jumps alone can stick in a tail, so walks are never dropped altogether.
-            enough = landed > 0.8 * tried and dear
+            of_map = len(first.parts[number].block.layout.panels) > _FEW_PANELS
+            enough = (landed > 0.8 * tried and dear) or (landed > 0.6 * tried and of_map)
             walks = 0.2 if enough else 3.0 if landed < 0.35 * tried and (ready or stuck) else 1.0
             schedules[number] = schedule._replace(walks=walks)
     wanted = min(math.ceil(sweeps), 3 * first.sweeps, _MOST_SWEEPS)

@@ -37,11 +37,10 @@ def _eliminate(layout: Layout, entries: Floats, vector: Floats) -> None:
 
 
 @inner
-def factorise(layout: Layout, values: Floats) -> float:
-    """Overwrite a matrix with its factor L. Return log|L|, not finite on failure."""
-    diagonal, entries, border, dense = _parts(layout, values)
-    done = 0
-    for e in range(len(entries)):
+def _by_entry(layout: Layout, values: Floats, first: int, last: int, done: int) -> int:
+    """Eliminate the columns of some entries. `done` counts the updates that come before them."""
+    diagonal, entries, _, _ = _parts(layout, values)
+    for e in range(first, last):
         entry = entries[e]
         entries[e] = entry / diagonal[layout.column[e]]
         partners = entries[layout.column_start[e] : e + 1]
@@ -49,6 +48,47 @@ def factorise(layout: Layout, values: Floats) -> float:
         for k in range(len(partners)):
             values[places[k]] -= entry * partners[k]
         done += len(partners)
+    return done
+
+
+@inner
+def _by_panel(layout: Layout, values: Floats, first: int, size: int, done: int) -> int:
+    """The same for four columns that share `size` rows, to which they then write only once."""
+    diagonal, entries, _, _ = _parts(layout, values)
+    pivots, start = diagonal[layout.column[first] :], first
+    for c in range(3):
+        count = size + 3 - c
+        target = start + count
+        for t in range(3 - c):
+            entry, rest = entries[start + t], count - 1 - t
+            entries[start + t] = entry / pivots[c]
+            pivots[c + 1 + t] -= entry * entries[start + t]
+            add_scaled(entries[target:][:rest], -entries[start + t], entries[start + t + 1 :])
+            target += rest
+        start, done = start + count, done + count * (count + 1) // 2
+    w, x = entries[first + 3 :], entries[first + size + 5 :]
+    y, z = entries[first + 2 * size + 6 :], entries[start:]
+    for e in range(size):
+        p, q, r, s, places = w[e], x[e], y[e], z[e], layout.update[done:]
+        w[e], x[e], y[e], z[e] = p / pivots[0], q / pivots[1], r / pivots[2], s / pivots[3]
+        for k in range(e + 1):
+            values[places[k]] -= (p * w[k] + q * x[k]) + (r * y[k] + s * z[k])
+        done += e + 1
+    return done
+
+
+@inner
+def factorise(layout: Layout, values: Floats) -> float:
+    """Overwrite a matrix with its factor L. Return log|L|, not finite on failure."""
+    diagonal, entries, border, dense = _parts(layout, values)
+    done = reached = len(entries) * 0
+    for panel in range(len(layout.panels)):
+        first, size = layout.panels[panel, 0], layout.panels[panel, 1]
+        done = _by_panel(
+            layout, values, first, size, _by_entry(layout, values, reached, first, done)
+        )
+        reached = first + 4 * size + 6
+    _by_entry(layout, values, reached, len(entries), done)
 
     log_determinant = 0.0
     for j in range(len(diagonal)):

@@ -28,6 +28,7 @@ the factor begin, and beneath that where they end."""
 # Rough nanoseconds for one multiply-add: through an index, and inside LAPACK.
 _INDEXED_COST = 1.2
 _DENSE_COST = 0.07
+_LEAST_PANEL = 9
 _MOST_UPDATES = 100_000_000
 _LARGEST_DENSE_BLOCK = 4_000
 
@@ -49,6 +50,8 @@ class Layout(NamedTuple):
     """For each entry, the first entry of its column."""
     update: Positions
     """For each entry, and each one up to it in its column, the place of their product."""
+    panels: Indices
+    """The first entry of four neighbouring columns that share their rows, and those rows' count."""
     dpotrf: int
     dsyrk: int
 
@@ -179,6 +182,18 @@ def _fill(first: Indices, second: Indices, size: int) -> list[list[int]]:
     return patterns
 
 
+def _panels(patterns: list[list[int]], counts: Indices) -> Indices:
+    starts, found, free = np.cumsum(counts) - counts, [], 0
+    for j in np.flatnonzero(counts[:-3] >= _LEAST_PANEL).tolist():
+        chained = (
+            patterns[k][0] == k + 1 and counts[k] == counts[k + 1] + 1 for k in range(j, j + 3)
+        )
+        if j >= free and all(chained):
+            found.append((starts[j], counts[j + 3]))
+            free = j + 4
+    return np.array(found, np.int64).reshape(-1, 2)
+
+
 def _lay_out(patterns: list[list[int]], counts: Indices, n_left: int, n_border: int) -> Layout:
     row = np.array([row for pattern in patterns for row in pattern], np.int64)
     start = np.repeat(np.cumsum(counts) - counts, counts)
@@ -190,6 +205,7 @@ def _lay_out(patterns: list[list[int]], counts: Indices, n_left: int, n_border: 
         column=np.repeat(np.arange(len(patterns), dtype=np.uint32), counts),
         column_start=start.astype(np.uint32),
         update=np.empty(0, np.uint32),
+        panels=_panels(patterns, counts),
         dpotrf=get_cython_function_address("scipy.linalg.cython_lapack", "dpotrf"),
         dsyrk=get_cython_function_address("scipy.linalg.cython_blas", "dsyrk"),
     )

@@ -44,6 +44,7 @@ def crossed_system(levels, n_rows, n_coefficients, rng):
         ((80, 4), 300, 3),
         ((300, 200), 350, 2),
         ((400, 150, 5), 2500, 18),
+        ((900, 800), 2000, 1),
     ],
 )
 def test_factor_matches_dense_algebra(levels, n_rows, n_coefficients):
