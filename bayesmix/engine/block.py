@@ -189,13 +189,13 @@ class Block:
         below = np.nonzero(np.tril(of_coefficients))
         # The slot after the terms' weights always holds 1.
         one = np.full(len(below[0]), self.n_weights)
-        parts = [
+        parts: list[tuple[np.ndarray, ...]] = [
             (position[first], position[second], source, factor),
             (self.n_effects + below[0], self.n_effects + below[1], one, of_coefficients[below]),
         ]
         if self.model.links:
-            *places, source, factor = link_entries(self.model.links, self._weighted_columns(rows))
-            parts.append((*places, source + first_weights[-2], factor))
+            links = link_entries(self.model.links, self._weighted_columns(rows))
+            parts.append((*links[:2], links[2] + first_weights[-2], links[3]))
         first, second, source, factor = map(np.concatenate, zip(*parts, strict=True))
         pair, inside = np.array([first, second], np.int64), first < self.n_unknowns
         places = locate(self.layout, *pair[:, inside])

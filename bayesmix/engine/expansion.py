@@ -171,7 +171,7 @@ class Expansion:
                     (change[felt] / (2 * nudge[a, moved]), a * n_rows + moved, b * n_rows + felt)
                 )
         values, *places = map(np.concatenate, zip(*parts, strict=True))
-        matrix = sparse.csr_array((values / 2, tuple(places)), (len(predictor),) * 2)
+        matrix = sparse.csr_array((values / 2, (places[0], places[1])), (len(predictor),) * 2)
         return sparse.csr_array(matrix + matrix.T)
 
     def equations(
@@ -185,7 +185,7 @@ class Expansion:
         guess, first = self.model.guess.copy(), self.n_effects - self.n_sparse
         guess[0] = guess[0].mean() if self.model.likelihood.walled else guess[0]
         found = np.linalg.lstsq(self.columns[:, first:], guess.ravel() - setup.offset)[0]
-        return np.r_[np.zeros(self.n_effects), found]
+        return np.concatenate([np.zeros(self.n_effects), found])
 
     def mode(self, setup: Setup, unknowns: Floats, held: bool = False) -> Mode | None:
         """Newton's method, with halved steps. None if it finds no maximum."""
@@ -202,8 +202,8 @@ class Expansion:
             equations = exact = self.equations(setup, weight, held)
             if not exact.definite:
                 safe = np.abs(weight.diagonal()).reshape(self.count, -1)
-                safe = np.maximum(safe, safe.mean(axis=1, keepdims=True)).ravel()
-                equations = self.equations(setup, sparse.diags_array(safe).tocsr(), held)
+                safe = np.maximum(safe, safe.mean(axis=1, keepdims=True))
+                equations = self.equations(setup, sparse.diags_array(safe.ravel()).tocsr(), held)
             if not equations.definite:
                 break
             step = equations.solve(pull := pull - setup.prior.times(unknowns))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -34,8 +35,8 @@ def precision_entries(terms: Sequence[EffectTerm]) -> tuple[Indices, Indices, In
 
 def constraint_rows(terms: Sequence[EffectTerm]) -> sparse.csr_array:
     """The terms' constraints, with effects numbered likewise."""
-    each = [
-        sparse.csr_array((0, term.n_levels * term.size) if own is None else own)
+    each: list[sparse.csr_array] = [
+        sparse.csr_array(cast(Any, (0, term.n_levels * term.size) if own is None else own))
         for term in terms
         for own in [term.precision.constraints]
     ]

@@ -66,8 +66,9 @@ class MixedModel(BaseModel[SomeFit]):
     @property
     def series(self) -> Integers | None:
         """Each fitted row's series, if residuals are correlated."""
-        found = self._parts.residuals
-        return found and found.times.points.real.astype(np.int64)[found.times.codes]
+        if (found := self._parts.residuals) is None:
+            return None
+        return found.times.points.real.astype(np.int64)[found.times.codes]
 
     def doubts(self, draws: xr.Dataset) -> Sequence[str]:
         """Where a basis is too small."""

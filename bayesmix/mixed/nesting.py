@@ -61,7 +61,7 @@ def _contains(large: Predictor | None, small: Predictor) -> bool:
         and all(
             any(_same_levels(term, other) and _holds(other, block) for other in large.terms)
             for term in small.terms
-            if term not in small.written
+            if not isinstance(term, Written)
             for block in _blocks(term)
         )
     )

@@ -20,10 +20,9 @@ from bayesmix.mixed.structure import Parts
 from bayesmix.posterior.draws import labelled_draws
 from bayesmix.posterior.protocol import Panel
 from bayesmix.priors.stated import CLASSES, squeezed
-from bayesmix.terms.base import Term
 from bayesmix.terms.lines import Line
 from bayesmix.terms.maps import Spatial
-from bayesmix.terms.written import Scores, Written
+from bayesmix.terms.written import Scores, Written, WrittenTerm
 
 _MOST_SCORED = 10_000
 _SCORED_DRAWS = 40
@@ -80,7 +79,7 @@ def _confounding(model: Any, draws: xr.Dataset) -> Iterator[Panel]:
     mean = model._parts.mean
     fixed, intercept = mean.coefficients, mean.design.has_intercept
     labels = fixed.labels[int(intercept and not fixed.first) :]
-    flexible = [x for x in mean.written if isinstance(x, Term) and not isinstance(x, Line)]
+    flexible = [x for x in mean.written if isinstance(x, WrittenTerm) and not isinstance(x, Line)]
     flexible = [x for x in flexible if isinstance(x, Spatial) or not x.grouped]
     ours = labelled_draws(draws, fixed.variable, labels)
     for piece in flexible[: _MOST_REFITS * bool(labels)]:

@@ -41,8 +41,8 @@ class Arguments:
             if name in self.given:
                 raise self.refuse(f"{name} is given twice.")
             self.given[name] = node
-        needed = [self.given.get(ordered[0])] if ordered else self.variables or [None]
-        if not all(node and column_names(node) for node in needed):
+        needed = [self.given.get(ordered[0])] if ordered else self.variables
+        if not (needed and all(node and column_names(node) for node in needed)):
             raise self.refuse("name a column, without quotes.")
 
     def refuse(self, problem: str) -> InputError:

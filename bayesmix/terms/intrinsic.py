@@ -21,7 +21,7 @@ def _inverse_diagonal(matrix: sparse.csr_array) -> Floats:
     entries = banded.tocoo()
     width = max(int(np.abs(entries.row - entries.col).max()), 64)
     spans = [slice(start, start + width) for start in range(0, len(order), width)]
-    inverses, gains, taken = [], [], 0.0
+    inverses, gains, taken = [], [], np.zeros(())
     for here, following in zip(spans, [*spans[1:], slice(0, 0)], strict=True):
         rows = banded[here]
         link = rows[:, following].toarray()

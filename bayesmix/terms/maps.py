@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,7 @@ from bayesmix.terms.written import Scores, WrittenTerm
 class Spatial(WrittenTerm):
     """Effects sum to zero in each connected part of the map. An island's is independent."""
 
-    calls: tuple[str, ...] = ("icar",)  # type: ignore[misc]
+    calls: ClassVar[tuple[str, ...]] = ("icar",)
     _terms: Sequence[str] = ("effect",)
 
     def __init__(self, call: Call, setting: Setting) -> None:

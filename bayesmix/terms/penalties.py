@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -38,6 +39,7 @@ def scaled_precision(
     matrix: sparse.sparray, constraints: sparse.sparray | None = None
 ) -> Precision:
     """One matrix over one squared SD."""
-    rank = matrix.shape[0] - (0 if constraints is None else constraints.shape[0])
-    matrices: Sequence[sparse.sparray] = [matrix, sparse.coo_array(matrix.shape)]
+    shape = np.shape(cast(Any, matrix))
+    rank = shape[0] - (0 if constraints is None else np.shape(cast(Any, constraints))[0])
+    matrices: Sequence[sparse.sparray] = [matrix, sparse.coo_array((shape[0], shape[0]))]
     return Precision(matrices, _weights, [1, 1, rank, 1, 0], constraints)

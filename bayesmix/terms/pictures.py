@@ -1,7 +1,7 @@
 """The report's pictures of terms: a curve, a surface, a correlation by lag and a map."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -44,7 +44,8 @@ def _curve(axes: Any, term: Written, points: Floats, shape: Shape, scores: Score
     grid = np.linspace(own.min(), own.max(), 160)
     band(axes, shown := term.arguments.shown(node, grid), shape.values(grid[:, None]))
     if shown.dtype.kind == "M":
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+        concise = cast(Any, ConciseDateFormatter)(axes.xaxis.get_major_locator())
+        axes.xaxis.set_major_formatter(concise)
     axes.set(xlabel=canvas.shorten(label(node), 40), ylabel="Effect")
     if scores is None or not len(at := np.flatnonzero(shape.covered[scores.rows])):
         return

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numba import carray
 from numba.extending import get_cython_function_address
 from scipy import linalg
 from scipy.spatial.distance import cdist
@@ -17,6 +16,7 @@ from bayesmix.data.design.matrices import check_size
 from bayesmix.data.formula.syntax import Call, Node, label
 from bayesmix.engine.latent import Pattern, Precision
 from bayesmix.kernels.intrinsics import by_reference, call_subroutine
+from bayesmix.kernels.measures import view
 from bayesmix.kernels.precisions import precision_weights
 from bayesmix.posterior.protocol import Panel
 from bayesmix.priors.blocks import Library
@@ -47,7 +47,7 @@ def _matern(library: Library, scaled: Any) -> Any:
 def _inverse(parameters: Floats, table: Floats, weights: Floats, _: Floats) -> float:
     """`table` has the size, the addresses of dpotrf and dpotri, and the matrix of distances."""
     size, variance = int(table[0]), parameters[0] * parameters[0]
-    matrix = carray(weights, size * size)
+    matrix = view(weights, size * size)
     for i in range(size):
         for j in range(i):
             x = _ROOT_3 * table[3 + i * size + j] / parameters[1]

@@ -93,7 +93,8 @@ class Times:
 
     def read(self, new: Any, index: pd.Index) -> np.ndarray:
         """Each row's point. New series are numbered after the fitted ones."""
-        arguments, series = self._arguments, np.zeros(len(index), np.intp)
+        arguments = self._arguments
+        series: Integers = np.zeros(len(index), np.intp)
         if self._grouping:
             series = self._grouping.encode([arguments.factor(node, new) for node in self._by])[0]
         times = arguments.numbers(self.node, new) - self._origin

@@ -81,7 +81,7 @@ class Smooth(WrittenTerm):
             )
         check_size(len(self._points), len(self._kept))
         columns = self._columns(self._curves(self._points), self._by_values(None))
-        self._keep_new_lines(columns, np.kron(np.eye(copies), penalties))
+        self._keep_new_lines(columns, np.kron(np.eye(copies), penalties).astype(float))
         self.fitted = every_level(columns if self._kept.all() else columns[:, self._kept])
         self.set_levels(range(1, self._kept.sum() + 1))
         margins = [f"[{label(node)}]" for node in arguments.variables] if n_sds > 1 else [""]

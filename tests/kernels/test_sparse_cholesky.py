@@ -44,7 +44,6 @@ def crossed_system(levels, n_rows, n_coefficients, rng):
         ((80, 4), 300, 3),
         ((300, 200), 350, 2),
         ((400, 150, 5), 2500, 18),
-        ((900, 800), 2000, 1),
     ],
 )
 def test_factor_matches_dense_algebra(levels, n_rows, n_coefficients):
@@ -63,3 +62,20 @@ def test_an_indefinite_matrix_gives_no_finite_determinant():
     layout, values, matrix = crossed_system((80, 4), 300, 3, np.random.default_rng(1))
     values[-1] = -1.0
     assert not np.isfinite(factor_and_solve(layout, values, np.ones(len(matrix)))[0])
+
+
+def test_a_lattice_is_factorised_in_panels():
+    rng, cells = np.random.default_rng(2), np.arange(1600).reshape(40, 40)
+    first = np.r_[cells[1:].ravel(), cells[:, 1:].ravel()]
+    second = np.r_[cells[:-1].ravel(), cells[:, :-1].ravel()]
+    layout, position = plan_factor(first, second, np.zeros(1600, bool), 0)
+    assert len(layout.panels) > 10
+    matrix = np.zeros((1600, 1600))
+    matrix[position[first], position[second]] = rng.uniform(-1, 1, len(first))
+    matrix += matrix.T + 4.1 * np.eye(1600)
+    row, column = np.nonzero(np.tril(matrix))
+    values, vector = np.zeros(n_values(layout)), rng.normal(size=1600)
+    values[locate(layout, row, column)] = matrix[row, column]
+    log_determinant, _, whole, _ = factor_and_solve(layout, values, vector)
+    assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1] / 2, rel=1e-12)
+    np.testing.assert_allclose(whole, np.linalg.solve(matrix, vector), atol=1e-10)
