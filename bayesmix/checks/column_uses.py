@@ -23,7 +23,7 @@ _LABELLING = {*FACTOR_FUNCTIONS, "relevel", "as.character", "interaction"}
 _ROUNDING = {"round", "floor", "ceiling", "as.integer", "sign", "cut"}
 _CHOOSING = {"ifelse", "where"}
 _SMOOTH_OPERATORS = {"*", "/", "**"}
-_CONSTANT = {"mean", "median", "min", "max", "sd", "quantile"}
+_CONSTANT = {"ave", "mean", "median", "min", "max", "sd", "quantile"}
 
 
 @dataclass

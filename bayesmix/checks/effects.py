@@ -14,7 +14,7 @@ from bayesmix.checks.averages import Averages
 from bayesmix.checks.column_uses import Uses
 from bayesmix.checks.derivatives import differentiate
 from bayesmix.data.design.missing import on_complete_rows
-from bayesmix.data.table.columns import as_numbers, column_kind
+from bayesmix.data.table.columns import as_numbers, is_quantity
 from bayesmix.data.table.factors import as_factor, level_label
 from bayesmix.data.table.frames import describe_rows, select_columns
 from bayesmix.errors import InputError, warn
@@ -40,13 +40,9 @@ def ratio_table(model: Model, logs: pd.DataFrame, prob: float) -> pd.DataFrame:
     return table
 
 
-def _is_quantity(column: "pd.Series[Any]") -> bool:
-    return column.dtype.kind in "mM" or column_kind(column) == "number"
-
-
 def _is_measurement(column: "pd.Series[Any]", uses: Uses) -> bool:
     labels = uses.factors or uses.groups
-    return _is_quantity(column) and not labels and column.nunique() > _FEW_VALUES
+    return is_quantity(column) and not labels and column.nunique() > _FEW_VALUES
 
 
 def _own_values(averages: Averages, name: str) -> "pd.Series[Any]":
@@ -147,7 +143,7 @@ def slope_table(averages: Averages, variable: str) -> pd.DataFrame:
 
 
 def _require_slope(column: "pd.Series[Any]", uses: Uses) -> None:
-    if not _is_quantity(column):
+    if not is_quantity(column):
         reason = "is not numeric"
     elif uses.factors:
         reason = f"is a factor in {uses.factors[0]}"

@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayesmix.arguments import require_count
 from bayesmix.arrays import Floats, Seed
+from bayesmix.checks.directed.trials import Search
 from bayesmix.coxpotts.bonds.engine import BondEngine
 from bayesmix.coxpotts.bonds.ordered import ordered_settings
 from bayesmix.coxpotts.bonds.priors import BondPriors
@@ -275,7 +276,11 @@ class CoxPotts(BaseModel[CoxPottsFit]):
 
         The event code, the rounding and the cuts are kept. Open settings are chosen again.
         """
-        return CoxPotts(data=data, **self._specification | self._decided | self._stated)
+        return CoxPotts(data=data, **self.restated())
+
+    def restated(self) -> dict[str, Any]:
+        """The arguments, with the settings that were left open still open."""
+        return self._specification | self._decided | self._stated
 
     # The rest is `posterior.protocol.Model`.
 
@@ -394,6 +399,14 @@ class CoxPotts(BaseModel[CoxPottsFit]):
             return Laws(self._study, flat_draws(draws, THETA), rows, membership)
 
         return Predictions(self._study, rows, new is None, laws)
+
+    def directed_checks(
+        self, draws: xr.Dataset, further: pd.DataFrame, rng: np.random.Generator
+    ) -> Search:
+        """Curves, interactions, and effects that change with time."""
+        from bayesmix.coxpotts.checking import directed_checks
+
+        return directed_checks(self, draws, further, rng)
 
     def report_sections(self, draws: xr.Dataset) -> Sequence[Panel]:
         """Survival curves, calibration, the clusters, and the evidence for them."""

@@ -182,6 +182,10 @@ class Family(ABC):
     def cdf(self, given: Given, values: Floats) -> Floats:
         """P(Y <= values)."""
 
+    def log_point(self, given: Given, values: Floats) -> Floats | None:
+        """The log density of any values that `simulate` may give. None if it is not known."""
+        return None
+
     def with_values(self, values: Floats) -> "Family":
         """This family for another response, given on the scale of `simulate`."""
         if not np.isfinite(values).all():

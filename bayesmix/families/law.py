@@ -286,6 +286,10 @@ class Law(Family):
     def log_likelihood(self, given: Given, rows: Integers) -> Floats:
         return np.asarray(self.weighted(given, self, rows))
 
+    def log_point(self, given: Given, values: Floats) -> Floats:
+        numbered = self.numbered(values)
+        return np.asarray(self.log_measure(given, numbered, numbered))
+
     def score(self, given: Given, whole: Family, rows: Integers) -> Floats:
         if self.kind != "survival":
             return super().score(given, whole, rows)

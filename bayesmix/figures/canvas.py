@@ -4,7 +4,7 @@ import base64
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -105,8 +105,18 @@ def new_axes(x_label: str, y_label: str, height: float = 3.1) -> tuple[Figure, A
     return figure, axes
 
 
-def legend_above(axes: Axes) -> None:
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3)
+def legend_above(axes: Axes, columns: int = 3) -> None:
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=columns)
+
+
+def level_ticks(axes: Axes, labels: Sequence[str]) -> None:
+    """Name the positions 0, 1, 2 and so on, or as many of them as fit."""
+    step = -(-len(labels) // 15)
+    names = [shorten(label, 18) for label in labels[::step]]
+    slanted = max(map(len, names)) * len(names) > 48
+    alignment = "right" if slanted else "center"
+    axes.set_xticks(range(0, len(labels), step), names, rotation=35 * slanted, ha=alignment)
+    axes.set_xlim(-0.6, len(labels) - 0.4)
 
 
 def picture(figure: Figure, title: str, caption: str = "") -> Picture:

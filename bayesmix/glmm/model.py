@@ -5,6 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesmix.arrays import Seed
@@ -33,6 +34,7 @@ from bayesmix.mixed.structure import Parts
 from bayesmix.posterior.protocol import Description, Panel, read_conventions
 
 if TYPE_CHECKING:
+    from bayesmix.checks.directed.trials import Search
     from bayesmix.glmm.classical.comparison import EstimatorComparison
     from bayesmix.glmm.classical.estimate import GLMMEstimate
 
@@ -297,6 +299,14 @@ class GLMM(MixedModel[GLMMFit]):
     def doubts(self, draws: xr.Dataset) -> Sequence[str]:
         """Where the prior decides a parameter that has a formula, or one beside extra zeros."""
         return [*prior_decides(self._parts, draws), *super().doubts(draws)]
+
+    def directed_checks(
+        self, draws: xr.Dataset, further: pd.DataFrame, rng: np.random.Generator
+    ) -> "Search":
+        """Those of the linear predictor, and of the family."""
+        from bayesmix.glmm.checking.search import directed_checks
+
+        return directed_checks(self, draws, further, rng)
 
     def report_sections(self, draws: xr.Dataset) -> Sequence[Panel]:
         """Checks of survival curves, and the SDs by stratum where they are modelled."""

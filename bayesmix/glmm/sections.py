@@ -1,31 +1,26 @@
 """The parts of the report that only a GLMM has: survival curves, and heterogeneous variances."""
 
-from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesmix.arguments import generator
 from bayesmix.arrays import Floats, Integers
-from bayesmix.checks.proportional_hazards import RiskSets, time_trends
 from bayesmix.checks.replicates import choose_cases, spaced_draws
 from bayesmix.checks.survival_curves import MOST_DRAWS, MOST_ROWS, Calibration, FittedLaws
-from bayesmix.data.design.censoring import Sets
 from bayesmix.data.table.frames import listing
-from bayesmix.families.law import Law
-from bayesmix.families.positive import Positive
 from bayesmix.figures import canvas
+from bayesmix.glmm.checking.hazards import Drift, follow_up
 from bayesmix.glmm.variances import modelled_sds, scale_table
 from bayesmix.mixed.model import MixedModel
 from bayesmix.mixed.prediction import Predictions
 from bayesmix.mixed.structure import Parts
-from bayesmix.posterior.draws import blocks, count_draws
+from bayesmix.posterior.draws import count_draws
 from bayesmix.posterior.protocol import Panel
 from bayesmix.report.survival_panels import curve_panels
 
 _MOST_SHOWN = 40
-_MOST_TESTED = 50_000
 _LEVEL = 0.02
 
 
@@ -65,38 +60,16 @@ def survival_sections(model: MixedModel[Any], draws: xr.Dataset) -> list[Panel]:
         at_entry = own.alive(own.given(rows), np.maximum(entry[rows], 1e-100))
         return np.minimum(own.curve(rows, times) / np.maximum(at_entry[..., None], 1e-300), 1.0)
 
-    # Tied events stand for periods, which Kaplan–Meier counts as over at their ends.
-    sets = cast(Sets, parts.family.sets)
-    follow_up = entry, np.where(observed.events == 1, sets.high, sets.low), observed.events
     laws = FittedLaws(own.log_likelihood, since_entry, typical.curve)
-    checks = Calibration(
-        laws, count_draws(draws), choose_cases(observed, MOST_ROWS, generator(0)), follow_up
-    )
-    return [*curve_panels(checks, observed), *_proportional_hazards(model, draws, follow_up)]
+    rows = choose_cases(observed, MOST_ROWS, generator(0))
+    checks = Calibration(laws, count_draws(draws), rows, follow_up(model))
+    return [*curve_panels(checks, observed), *_proportional_hazards(Drift.of(model, draws))]
 
 
-def _proportional_hazards(
-    model: MixedModel[Any], draws: xr.Dataset, follow_up: Sequence[Floats]
-) -> list[Panel]:
-    parts, rows = model._parts, choose_cases(model.observed(), _MOST_TESTED, generator(0))
-    law, design = cast(Law, parts.family).base, parts.design
-    terms = {name: at for name, at in design.fixed_terms.items() if name != "Intercept"}
-    if not (terms and cast(Positive, law).proportional):
+def _proportional_hazards(drift: Drift | None) -> list[Panel]:
+    if drift is None:
         return []
-    predictions, offset = (
-        Predictions(parts, draws, None, "include", generator(0)),
-        np.empty(len(rows)),
-    )
-    for at in blocks(len(rows), count_draws(draws)):
-        given = predictions.given(rows[at])
-        rest = given.predictor - parts.mean.coefficients.value(draws, design.rows.fixed[rows[at]])
-        offset[at] = (rest * (1 if law.level else -given.own.get("shape", 1.0))).mean(axis=0)
-    strata = law._coding.strata
-    codes = strata.codes(None)[rows] if strata else np.zeros(len(rows), np.int64)
-    sets = RiskSets(*(values[rows] for values in follow_up), codes)  # type: ignore[call-arg, arg-type]
-    table = time_trends(sets, design.rows.fixed[rows], offset, terms)
-    if table.empty:
-        return []
+    table = drift.table
     changing = table.index[table["p"] * len(table) <= _LEVEL].tolist()
     finding = (
         f"The hazard ratio of {listing(changing)} changes with time, so its coefficient is only an "

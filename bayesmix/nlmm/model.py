@@ -13,6 +13,7 @@ import xarray as xr
 
 from bayesmix.arguments import recorded_seed, require_count
 from bayesmix.arrays import Floats, Seed
+from bayesmix.checks.directed.trials import Search
 from bayesmix.data.design.building import Design
 from bayesmix.data.design.responses import choose_event_code
 from bayesmix.data.table.columns import as_numbers
@@ -328,6 +329,14 @@ class NLMM(BaseModel[Fit]):
     ) -> Predictions:
         """The response's distribution in new or fitted rows, given each draw."""
         return Predictions(self._structure, draws, new, effects, rng)
+
+    def directed_checks(
+        self, draws: xr.Dataset, further: pd.DataFrame, rng: np.random.Generator
+    ) -> Search:
+        """Trends in the residuals, and in the subjects' effects."""
+        from bayesmix.nlmm.checking import directed_checks
+
+        return directed_checks(self, draws, further, rng)
 
     def report_sections(self, draws: xr.Dataset) -> Sequence[Panel]:
         """A visual predictive check, individual fits, and prediction errors."""

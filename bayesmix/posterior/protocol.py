@@ -226,6 +226,14 @@ class Model(Protocol):
 
     def report_sections(self, draws: xr.Dataset) -> Sequence[Panel]: ...
 
+    def directed_checks(
+        self, draws: xr.Dataset, further: pd.DataFrame, rng: np.random.Generator
+    ) -> Any:
+        """A `checks.directed.trials.Search`. `further` has unused columns in the fitted rows."""
+
+    def restated(self) -> dict[str, Any]:
+        """`specification`, without what would not suit another formula."""
+
 
 def as_model(given: Any) -> Model:
     """A model, or the model of a fit or an estimate."""

@@ -69,7 +69,10 @@ class GammaPoisson(Family, listed=False):
         return draw_counts(rng.gamma(shape, self.mean(given) / shape), rng)
 
     def log_likelihood(self, given: Given, rows: Integers) -> Floats:
-        return negative_binomial(self.values[rows], given.predictor, shape_of(given[TAU]))
+        return self.log_point(given, self.values[rows])
+
+    def log_point(self, given: Given, values: Floats) -> Floats:
+        return negative_binomial(values, given.predictor, shape_of(given[TAU]))
 
     def cdf(self, given: Given, values: Floats) -> Floats:
         shape, mean = shape_of(given[TAU]), self.mean(given)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesmix.data.design import identification
@@ -25,6 +26,7 @@ from bayesmix.primm.units import UnitModel
 from bayesmix.terms.base import TERMS
 
 if TYPE_CHECKING:
+    from bayesmix.checks.directed.trials import Search
     from bayesmix.primm.estimate import PRIMMEstimate
 
 
@@ -133,6 +135,14 @@ class PRIMM(UnitModel[PRIMMFit]):
         priors = self._parts.table.describe()
         title, formula = "Gamma–Poisson model of rates", self._specification["formula"]
         return Description(title, formula, facts, priors, self._cautions)
+
+    def directed_checks(
+        self, draws: xr.Dataset, further: pd.DataFrame, rng: np.random.Generator
+    ) -> "Search":
+        """Those of the linear predictor."""
+        from bayesmix.primm.checking import directed_checks
+
+        return directed_checks(self, draws, further, rng)
 
     def report_sections(self, draws: xr.Dataset) -> Sequence[Panel]:
         """Shrinkage, a funnel plot, ranks and signals."""

@@ -113,13 +113,8 @@ def category_counts(observed: Observed, replicates: Replicates) -> Picture:
     )
     figure, axes = canvas.new_axes(observed.name, "Rows")
     _bars(axes, values, 0.7, actual, tallies)
-    step = -(-len(labels) // 15)
-    names = [canvas.shorten(label, 18) for label in labels[::step]]
-    slanted = max(map(len, names)) * len(names) > 48
-    axes.set_xticks(
-        values[::step], names, rotation=35 * slanted, ha="right" if slanted else "center"
-    )
-    axes.set(xlim=(values[0] - 0.6, values[-1] + 0.6), ylim=(0, None))
+    canvas.level_ticks(axes, labels)
+    axes.set_ylim(0, None)
     return canvas.picture(
         figure, "Category counts", "Rows in each category. Dots should lie within their bars."
     )

@@ -168,6 +168,46 @@ class Fit(EffectMethods):
 
         return leave_group_out(self, group, progress, self._refits(refit, n_jobs, options))
 
+    def check(
+        self,
+        data: Any = None,
+        *,
+        refit: bool = False,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Look for named misfits, such as a missing curve, and say how to mend each.
+
+        Parameters
+        ----------
+        data : data frame, optional
+            The fitted table with further columns, which are then tried as `omitted`.
+        refit : bool
+            Fit each flagged repair, as in `loo`. This adds its `elpd_gain` with `gain_se`; the
+            largest `shift` of a coefficient, in posterior SDs, with the one `shifted`; and the
+            flags that it `clears`.
+        seed : int or Generator, optional
+            For the simulations. By default the fit's own.
+
+        Returns
+        -------
+        DataFrame
+            `check variable p flagged repair`, the most convincing first. A right model has any
+            flag at most one time in twenty. `repair` is a whole formula, to be used with the
+            row's `family` and any further `arguments`; it is empty if none would do. `size` is
+            that of the missing piece on the predictor's scale, and `finding` is a sentence.
+        """
+        from bayesmix.checks.directed import refitting, table
+
+        refits = self._refits(refit, n_jobs, options)
+        if self.diagnostics.problems():
+            warn("Sampling has not converged, so these checks are provisional.")
+        rng = generator(self.seed if seed is None else seed)
+        found = table.tabulate(table.search(self, data, rng))
+        return refitting.with_refits(self, found, data, refits, progress) if refits else found
+
     def _refits(self, refit: bool, n_jobs: int | None, options: dict[str, Any]) -> Refits | None:
         if refit and (changed := self._tree.attrs.get(CHANGED)):
             raise InputError(f"A refit would leave out the changes to the PyMC model: {changed}.")

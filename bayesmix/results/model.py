@@ -67,6 +67,10 @@ class BaseModel(ABC, Generic[SomeFit]):
         """The arguments that rebuild this model from its data."""
         return dict(self._specification)
 
+    def restated(self) -> dict[str, Any]:
+        """The same, without what would not suit another formula."""
+        return self.specification()
+
     def as_saved(self, saved: Mapping[str, Any]) -> dict[str, Any]:
         """This model's specification, under the defaults of an earlier release's checkpoint."""
         return self.specification() | {"conventions": saved.get("conventions")}

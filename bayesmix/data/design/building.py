@@ -14,10 +14,10 @@ from bayesmix.data.design.coding import Coding, encode_rows, learn_coding, left_
 from bayesmix.data.design.grouping import Grouping
 from bayesmix.data.design.loadings import loading_rows
 from bayesmix.data.design.missing import on_complete_rows, on_usable_rows
-from bayesmix.data.design.variables import Categorical, contrast_keys
+from bayesmix.data.design.variables import Categorical, Variable, contrast_keys
 from bayesmix.data.formula.expressions import CONSTANTS, Evaluator, check_functions
 from bayesmix.data.formula.limits import MAX_MAGNITUDE
-from bayesmix.data.formula.reading import read_formula
+from bayesmix.data.formula.reading import Formula, read_formula
 from bayesmix.data.formula.syntax import (
     Call,
     Constant,
@@ -72,6 +72,15 @@ class Design:
     @property
     def grouping_columns(self) -> list[str]:
         return list(column_names(*self._coding.formula.grouping_variables()))
+
+    @property
+    def parsed(self) -> Formula:
+        return self._coding.formula
+
+    @property
+    def variables(self) -> Mapping[Node, Variable]:
+        """How each variable of the fixed and group terms is coded."""
+        return self._coding.variables
 
     @property
     def calls(self) -> Sequence[Call]:

@@ -14,6 +14,7 @@ from bayesmix.data.formula.bases import OrthogonalPolynomial, Spline
 from bayesmix.data.formula.constants import constants, one_number, switch, whole_number
 from bayesmix.data.formula.limits import MAX_BASIS_SIZE, MAX_CELLS, MAX_FIXED_COLUMNS
 from bayesmix.data.formula.values import Scope, Value
+from bayesmix.data.table.factors import combinations
 from bayesmix.data.table.frames import describe_rows
 from bayesmix.errors import warn
 
@@ -77,6 +78,19 @@ def _scale(scope: Scope, /, x: Value, center: Value = True, scale: Value = True)
 
     middle, spread = scope.frozen(learn)
     return (values - middle) / spread
+
+
+def _average(scope: Scope, /, x: Value, *groups: Value) -> Value:
+    """R's ave(). A group that was fitted keeps its fitted mean."""
+    values, factors = scope.finite_column(x), [scope.factor(group) for group in groups]
+    if not factors:
+        raise scope.refuse("name the column within which to average, as in ave(x, subject).")
+    codes, members = combinations(factors)
+    labels = ([factor.labels[j] for j in at] for factor, at in zip(factors, members, strict=True))
+    keys = list(zip(*labels, strict=True))
+    own = dict(zip(keys, np.bincount(codes, values) / np.bincount(codes), strict=True))
+    fitted = scope.frozen(lambda: own)
+    return np.asarray(np.array([fitted.get(key, own[key]) for key in keys])[codes])
 
 
 def _center(scope: Scope, /, x: Value) -> Value:
@@ -190,6 +204,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     **{name: partial(_summary, function) for name, function in _SUMMARIES.items()},
     **categories.FUNCTIONS,
     "I": _identity,
+    "ave": _average,
     "bs": partial(_spline, False),
     "c": constants,
     "center": _center,

@@ -41,6 +41,11 @@ def column_kind(column: pd.Series) -> Kind:
     return _KINDS.get(infer_dtype(column, skipna=True), "text")
 
 
+def is_quantity(column: pd.Series) -> bool:
+    """Whether it holds numbers, dates or durations."""
+    return column.dtype.kind in "mM" or column_kind(column) == "number"
+
+
 def as_numbers(column: pd.Series) -> Floats:
     """The column as floats, which cannot overflow as integers do. Names a cell that is not one.
 

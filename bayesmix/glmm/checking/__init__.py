@@ -1,0 +1,1 @@
+"""The directed checks that concern a GLMM's family."""

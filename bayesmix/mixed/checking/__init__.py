@@ -1,0 +1,1 @@
+"""The directed checks of a model with linear predictors."""
