@@ -7,6 +7,7 @@ MODEL ?= models/cbpp.toml
 PYTEST_ARGS ?= -n auto --maxprocesses 4 --dist loadfile
 BENCH_ARGS ?=
 CASE_ARGS ?=
+PAGES ?=
 
 USER_EXTRAS := examples excel cluster parquet stats
 BIN := $(VENV)/bin
@@ -14,7 +15,7 @@ BIN := $(VENV)/bin
 VERSION := $(shell "$(PYTHON)" -c "import sys; print('%d.%d' % sys.version_info[:2])")
 CREATED := $(VENV)/.python-$(VERSION)
 
-.PHONY: demo test test-lowest lowest lint docs case-studies bench bench-survival scaling setup
+.PHONY: demo test test-lowest lowest lint docs examples case-studies bench bench-survival scaling setup
 
 demo: $(VENV)/.installed-examples
 	$(BIN)/bayesmix run $(MODEL) --out output/demo
@@ -44,7 +45,11 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 
 docs: $(VENV)/.installed-docs
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+	$(BIN)/python -m zensical build --clean --strict
+
+# Runs the manual's examples, and writes their output and pictures into the pages.
+examples: $(VENV)/.installed-dev
+	$(BIN)/python -m docs.tools.examples $(PAGES)
 
 # The notebooks get an installed copy of the package, as a user has, and not the checkout.
 case-studies: $(VENV)/.installed-notebooks $(VENV)/package

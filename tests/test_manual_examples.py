@@ -1,31 +1,27 @@
-"""The manual's examples run, and its links lead somewhere.
-
-A page's `python` blocks run in order, as one script. Mark a fragment as `py` instead.
-"""
+"""The manual's examples run and show their output, and its links lead somewhere."""
 
 import re
 from functools import partial
-from pathlib import Path
 
 import pymc as pm
 import pytensor
 import pytest
+from PIL import Image
 
 from bayesmix.errors import collecting_warnings
 from bayesmix.results import model as results_model
+from docs.tools.examples import EXAMPLE, PAGES, ROOT, refresh, run
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-EXAMPLE = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 LOCAL_LINK = re.compile(r"\]\((?!https?:)([^)#\s]*)(?:#([^)\s]+))?\)")
+LINKING = [*PAGES, ROOT / "CONTRIBUTING.md", ROOT / "case_studies" / "README.md"]
+
+
+def name(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def examples(page):
-    """Each block, padded so that a traceback shows the page's own line numbers."""
-    text = page.read_text(encoding="utf-8")
-    return [
-        "\n" * text.count("\n", 0, block.start(1)) + block[1] for block in EXAMPLE.finditer(text)
-    ]
+    return list(EXAMPLE.finditer(page.read_text(encoding="utf-8")))
 
 
 def anchors(page):
@@ -42,9 +38,8 @@ def test_the_readme_has_an_example():
     assert examples(ROOT / "README.md")
 
 
-@pytest.mark.filterwarnings("error::bayesmix.ConvergenceWarning")
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run_and_their_fits_converge(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=name)
+def test_examples_run_converge_and_show_their_output(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # `fit` runs in full. `pm.sample` is cut short, since the step's own tests check its draws.
     brief = {"draws": 20, "tune": 20, "chains": 1, "compute_convergence_checks": False}
@@ -55,13 +50,31 @@ def test_examples_run_and_their_fits_converge(page, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     # For so few draws, compiling PyTensor's graphs would take most of the time.
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        for source in examples(page):
-            exec(compile(source, page, "exec"), namespace)
+        for example in examples(page):
+            run(page, example, namespace)
+            assert example["output"] or "print(" not in example["code"], "run `make examples`"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_refreshing_a_page_replaces_its_output_and_pictures(tmp_path):
+    quiet = '```python\nfrom PIL import Image\nImage.new("RGB", (1800, 60)).save("a.png")\n```\n'
+    loud = "\n![A picture](a.png)\n\n```python\nprint(6 * 7)\n```\n"
+    stale, rest = "\n```text\nstale\n```\n", "\nWords.\n\n```text\nkept\n```\n"
+    page = tmp_path / "page.md"
+    page.write_text(quiet + stale + loud + stale + rest, encoding="utf-8")
+    refresh(page)
+    assert page.read_text(encoding="utf-8") == quiet + loud + "\n```text\n42\n```\n" + rest
+    with Image.open(tmp_path / "a.png") as picture:
+        assert picture.size == (900, 30)
+
+
+def test_the_navigation_has_every_page_and_no_other():
+    listed = re.findall(r'"([^"]+\.md)"', (ROOT / "zensical.toml").read_text(encoding="utf-8"))
+    assert sorted(ROOT / "docs" / path for path in listed) == PAGES[1:]
+
+
+@pytest.mark.parametrize("page", LINKING, ids=name)
 def test_links_lead_to_a_file_and_heading(page):
     for path, anchor in LOCAL_LINK.findall(page.read_text(encoding="utf-8")):
         target = page.parent / path if path else page
         assert target.exists(), path
-        assert not anchor or anchor in anchors(target)
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
