@@ -65,7 +65,7 @@ class Averages:
     def _distinct(self) -> tuple[Integers, Floats]:
         """Rows that agree in every column are predicted once: their positions and weights."""
         given = self._given
-        weights = _weights(self.model, given)
+        weights = row_weights(self.model, given)
         if (odd := ~(np.isfinite(weights) & (weights >= 0))).any():
             rows = describe_rows(given.index, odd)
             raise InputError(f"The trials or weights must be 0 or more, but are not in {rows}.")
@@ -96,7 +96,7 @@ class Averages:
         stated, fitted = self.model.specification(), self.model.fitted_data
         if "parameters" in stated:
             return None  # A curve's covariates are refused if they are collinear.
-        return EmptyCells(self.model.designs[0].formula, fitted, _weights(self.model, fitted) > 0)
+        return EmptyCells(self.model.designs[0].formula, fitted, row_weights(self.model, fitted) > 0)
 
     def column(self, name: str) -> tuple["pd.Series[Any]", Uses]:
         """A predictor's fitted values, and the parts that it plays."""
@@ -194,7 +194,7 @@ class Averages:
         return f"{observed.name}: {what.get(observed.kind, 'mean')}"
 
 
-def _weights(model: Model, rows: pd.DataFrame) -> Floats:
+def row_weights(model: Model, rows: pd.DataFrame) -> Floats:
     """How many observations each row stands for: its trials or its weight, if it states them."""
     stated = model.specification()
     if stated.get("weights") in list(rows.columns):
