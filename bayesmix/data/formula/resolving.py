@@ -7,7 +7,7 @@ from bayesmix.data.formula.limits import MAX_FORMULA_LENGTH
 from bayesmix.data.formula.parser import parse, statements, words
 from bayesmix.data.formula.reading import INTERCEPT, read_formula
 from bayesmix.data.formula.syntax import Call, Constant, Name, Sum, column_names, source, walk
-from bayesmix.data.table.frames import column_labels
+from bayesmix.data.table.frames import column_labels, find_columns
 from bayesmix.data.table.names import quoted
 from bayesmix.errors import InputError, collecting_warnings
 
@@ -26,6 +26,7 @@ def resolve(formula: Any, data: Any, reserved: Collection[str | None] = ()) -> s
     if "." not in words(formula):
         return ";".join(texts)
     taken = {*reserved, *(x for text in texts for x in _other_uses(text, text is texts[0]))}
+    taken |= set(find_columns([name for name in taken if name], columns).values())
     others = [quoted(name) for name in columns if name not in taken]
     if not others:
         raise InputError("The . stands for all other columns, but the data have none.")

@@ -29,7 +29,7 @@ def split_text(
     separator = separator or _find_separator(text, spaces_may_separate)
     if separator == " ":
         text = re.sub(r"(?m)(?<! ) +$", "", text)
-    grid = _split(text, separator).from_header(header_row)
+    grid = _split(text, separator).without_notes().from_header(header_row)
     if _header_omits_row_names(grid, text, separator):
         grid.rows[0].insert(0, "")
     _even_out(grid, separator)

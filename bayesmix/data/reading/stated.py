@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesmix.data.reading.cells import clean
 from bayesmix.data.table.factors import level_label
-from bayesmix.data.table.frames import suggestion
+from bayesmix.data.table.frames import announce_spellings, find_columns, suggestion
 from bayesmix.data.table.storage_types import plain_column
 from bayesmix.errors import InputError
 
@@ -18,17 +18,22 @@ from bayesmix.errors import InputError
 _NUMBER = re.compile(r"(?!0\d)[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?|[Ii]nf)")
 
 
-def require_columns(text: Collection[str], names: Sequence[str]) -> None:
+def require_columns(text: Collection[str], names: Sequence[str]) -> list[str]:
+    """The columns to keep as text, as the file spells them."""
+    found = find_columns(text, names)
     for name in text:
-        if name not in names:
+        if name not in found:
             raise InputError(f"text names {name!r}, which is no column.{suggestion(name, names)}")
+    return list(found.values())
 
 
 def apply_stated(
     frame: pd.DataFrame, codes: Collection[str], text: Collection[str]
 ) -> pd.DataFrame:
     """Blank the cells that equal a code, and turn the named columns into text."""
-    require_columns(text, list(map(str, frame.columns)))
+    names = list(map(str, frame.columns))
+    announce_spellings(find_columns(text, names))
+    text = require_columns(text, names)
     for position, (name, column) in enumerate(list(frame.items())):
         changed = without_codes(column, codes)
         if str(name) in text:

@@ -4,8 +4,8 @@ import bz2
 import codecs
 import gzip
 import lzma
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -14,9 +14,11 @@ from typing import Any
 import pandas as pd
 
 from bayesmix.data.reading.cells import clean
+from bayesmix.data.reading.column_types import Conventions
+from bayesmix.data.reading.dates import ORDERS
 from bayesmix.data.reading.decoding import decode
 from bayesmix.data.reading.delimited import split_text
-from bayesmix.data.reading.grid import to_frame
+from bayesmix.data.reading.grid import NumbersForNamesError, to_frame
 from bayesmix.data.reading.r_files import R_SUFFIXES, read_r
 from bayesmix.data.reading.spreadsheets import read_sheet
 from bayesmix.data.reading.stated import apply_stated
@@ -27,7 +29,7 @@ from bayesmix.data.reading.typed_files import (
     read_labelled,
 )
 from bayesmix.data.table.frames import suggestion
-from bayesmix.errors import InputError
+from bayesmix.errors import InputError, collecting_warnings, warn
 
 _DECOMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
     ".gz": gzip.decompress,
@@ -40,13 +42,35 @@ _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 @dataclass(frozen=True)
 class _Options:
-    sheet: str | None
-    encoding: str | None
-    separator: str | None
-    decimal: str | None
-    header_row: int | None
-    missing_values: list[str] | None
-    text: list[str]
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    header_row: int | None = None
+    missing_values: Collection[str] | None = None
+    text: Collection[str] = ()
+    date_order: str | None = None
+    labels: Collection[str] = ()
+
+    def checked(self) -> "_Options":
+        decimal, separator, header_row = self.decimal, self.separator, self.header_row
+        if decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+        if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
+            raise InputError(f"separator must be one character, such as ';', not {separator!r}.")
+        if isinstance(header_row, bool) or not isinstance(header_row, Integral | None):
+            raise InputError(f"header_row must be the number of a line, not {header_row!r}.")
+        if self.date_order not in (None, *ORDERS):
+            raise InputError(f"date_order must be 'dmy', 'mdy' or 'ymd', not {self.date_order!r}.")
+        try:
+            encoding = self.encoding and codecs.lookup(self.encoding).name
+        except (LookupError, TypeError):
+            raise InputError(
+                f"{self.encoding!r} is not a text encoding. Try 'utf-8' or 'cp1252'."
+            ) from None
+        stated = self.missing_values
+        codes = None if stated is None else [clean(code) for code in _texts(stated)]
+        return replace(self, encoding=encoding, missing_values=codes, text=_texts(self.text))
 
     def refuse(self, format_name: str, *names: str) -> None:
         """An option that did nothing would leave the user believing that it had."""
@@ -65,6 +89,7 @@ def read_table(
     header_row: int | None = None,
     missing_values: Collection[str] | None = None,
     text: Collection[str] = (),
+    date_order: str | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R file.
 
@@ -90,22 +115,38 @@ def read_table(
         A number matches by value, so -99 is also -99.0.
     text : collection of str
         Columns to keep as text, such as labels 1.1 and 1.10.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year, for dates such as 01/02/2024 or 01-Feb-24.
     """
-    file = _existing_file(path)
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
-    if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
-        raise InputError(f"separator must be one character, such as ';', not {separator!r}.")
-    if isinstance(header_row, bool) or not isinstance(header_row, Integral | None):
-        raise InputError(f"header_row must be the number of a line, not {header_row!r}.")
+    stated = sheet, encoding, separator, decimal, header_row, missing_values, text, date_order
+    return _read_file(path, _Options(*stated))
+
+
+def read_with_labels(
+    path: str | PathLike[str], options: Mapping[str, Any], labels: Collection[str]
+) -> pd.DataFrame:
+    """`read_table`, where cells such as 5% are known to be labels in some columns, if present."""
+    return _read_file(path, _Options(**options, labels=labels))
+
+
+def read_with_any_header(path: str | PathLike[str], options: Mapping[str, Any]) -> pd.DataFrame:
+    """`read_table` for a matrix or a list of pairs, whose first line may well be numbers."""
     try:
-        encoding = encoding and codecs.lookup(encoding).name
-    except (LookupError, TypeError):
-        raise InputError(f"{encoding!r} is not a text encoding. Try 'utf-8' or 'cp1252'.") from None
-    codes = None if missing_values is None else [clean(code) for code in _texts(missing_values)]
-    options = _Options(sheet, encoding, separator, decimal, header_row, codes, _texts(text))
+        with collecting_warnings() as notes:
+            table = read_table(path, **options)
+    except NumbersForNamesError as error:
+        return read_table(path, **options, header_row=error.line)
+    for message, category in notes:
+        warn(message, category)
+    return table
+
+
+def _read_file(path: str | PathLike[str], options: _Options) -> pd.DataFrame:
+    file, options = existing_file(path), options.checked()
     try:
         return _read(file, options)
+    except NumbersForNamesError as error:
+        raise NumbersForNamesError(f"Cannot read {file}: {error}", error.line) from None
     except InputError as error:
         raise InputError(f"Cannot read {file}: {error}") from error.__cause__
     except (Warning, MemoryError):
@@ -124,7 +165,7 @@ def _texts(given: Any) -> list[str]:
 
 def _read(file: Path, options: _Options) -> pd.DataFrame:
     suffix, codes = file.suffix.lower(), options.missing_values or []
-    layout = "separator", "decimal", "header_row"
+    layout = "separator", "decimal", "header_row", "date_order"
     if suffix in R_SUFFIXES:
         options.refuse("an R file", *layout)
         frame = read_r(file, options.sheet, options.encoding)
@@ -143,7 +184,7 @@ def _read_cells(raw: bytes, suffix: str, options: _Options) -> pd.DataFrame:
     separator = options.separator
     if raw.startswith(_WORKBOOK_SIGNATURES):
         options.refuse("a workbook", "encoding", "separator")
-        grid = read_sheet(raw, options.sheet).from_header(options.header_row)
+        grid = read_sheet(raw, options.sheet).without_notes().from_header(options.header_row)
     else:
         options.refuse("a text file", "sheet")
         grid, separator = split_text(
@@ -152,16 +193,18 @@ def _read_cells(raw: bytes, suffix: str, options: _Options) -> pd.DataFrame:
             header_row=options.header_row,
             spaces_may_separate=suffix != ".csv",
         )
-    return to_frame(
-        grid,
+    conventions = Conventions(
         decimal=options.decimal,
         usual_decimal=None if separator == ";" else ".",
+        date_order=options.date_order,
         missing_values=options.missing_values,
         text=options.text,
+        labels=options.labels,
     )
+    return to_frame(grid, conventions)
 
 
-def _existing_file(path: str | PathLike[str]) -> Path:
+def existing_file(path: str | PathLike[str]) -> Path:
     if not isinstance(path, str | PathLike):
         raise InputError(f"read_table needs the path of a file, not {type(path).__name__}.")
     file = Path(path).expanduser()

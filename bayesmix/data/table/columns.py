@@ -9,6 +9,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from bayesmix.arrays import Floats
+from bayesmix.data.table.amounts import doubt_about, from_percent, read_amount
 from bayesmix.data.table.frames import row_name
 from bayesmix.data.table.names import quoted
 from bayesmix.data.table.storage_types import plain_column
@@ -28,9 +29,12 @@ _NUMBER_LIKE = re.compile(r"\s*[-+−(]?[$€£]?\s?[.,]?\d[\d.,'\s]*(?:[eE][-+]
 _DATE_LIKE = re.compile(
     r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/. ])(?:\d\d?|[A-Za-z]{3,9})\2(?:\d\d){1,2})(?:[ T].*)?"
 )
+# In 1,234 the mark could set off decimals or thousands.
+_CLEAR_NUMERAL = re.compile(r"(?![1-9]\d{0,2}[.,]\d{3}$)\d*[.,]?\d+")
+_WITH_UNIT = re.compile(r"[-+−]?\d[\d,]*(\.\d+)? ?([^\W\d_][^\s\d]{0,9}|°[CF]?)")
 # Scales such as 0, 1, 2, 3+ are categories; more distinct numbers than this are measurements.
 _LONGEST_SCALE = 7
-_FEW_NUMBERS = 10
+FEW_NUMBERS = 10
 _RARE_SHARE = 0.05
 
 
@@ -64,6 +68,8 @@ def as_numbers(column: pd.Series) -> Floats:
     numbers = pd.to_numeric(column.astype(str), errors="coerce")
     values = numbers.to_numpy(dtype=np.float64, na_value=np.nan)
     words = np.isnan(values) & column.notna().to_numpy()
+    if words.any() and (amounts := _amounts(column)) is not None:
+        return amounts
     if words.any():
         # Among decimal commas, the cell to correct is the one that is no kind of number.
         stray = words & ~column.map(lambda cell: bool(_NUMBER_LIKE.fullmatch(str(cell)))).to_numpy(
@@ -75,6 +81,23 @@ def as_numbers(column: pd.Series) -> Floats:
             "Correct that cell, or leave it empty if the value is missing."
         )
     return values
+
+
+def _amounts(column: pd.Series) -> Floats | None:
+    """Labels that share a unit, such as 5% and 10%, where a number is asked for."""
+    codes, distinct = factorize(column)
+    amounts = [x for text in distinct if (x := read_amount(str(text))) and x.unit]
+    if len(amounts) < len(distinct) or doubt_about(amounts):
+        return None
+    if not all(_CLEAR_NUMERAL.fullmatch(x.numeral) for x in amounts):
+        return None
+    numbers = [float(x.signed.replace(",", ".")) for x in amounts]
+    if amounts[0].unit == "%":
+        numbers = list(map(from_percent, numbers))
+    warn(
+        f"Column {column.name!r} is used as numbers, so that {distinct[0]!r} is {numbers[0]:.12g}."
+    )
+    return np.array([*numbers, np.nan])[codes]
 
 
 def _days(column: pd.Series) -> Floats:
@@ -97,8 +120,14 @@ def check_text_is_categories(column: pd.Series) -> None:
     otherwise = f"If the values are categories, write factor({written}) in the formula."
     if len(texts) > 2 and all(map(_DATE_LIKE.fullmatch, texts)):
         raise InputError(
-            f"Column {name!r} holds dates, such as {texts[0]!r}. Make a numeric column, such as "
-            f"days since the start. {otherwise}"
+            f"Column {name!r} holds dates as text, such as {texts[0]!r}. Write them all as in "
+            f"2024-01-31, or give date_order when the file is read. {otherwise}"
+        )
+    dated = np.array([bool(_DATE_LIKE.fullmatch(text)) for text in texts], dtype=bool)
+    if dated.sum() > max(_LONGEST_SCALE, 4 * (~dated).sum()):
+        raise InputError(
+            f"Column {name!r} holds dates, but {_cell(column, ~dated[codes])}. Correct that cell, "
+            f"or leave it empty if the value is missing. {otherwise}"
         )
     if n_numbers and n_words:
         words = ~numeric[codes]
@@ -115,7 +144,7 @@ def check_text_is_categories(column: pd.Series) -> None:
                 f"Column {name!r} holds numbers, but {_cell(column, dressed[codes])}. Write plain "
                 f"numbers, such as -1234.5. {otherwise}"
             )
-    if n_numbers > _FEW_NUMBERS and not n_words:
+    if n_numbers > FEW_NUMBERS and not n_words:
         if not all(text.isdigit() for text in texts):
             raise InputError(
                 f"Column {name!r} holds numbers stored as text, such as {max(texts, key=len)!r}. "
@@ -125,11 +154,21 @@ def check_text_is_categories(column: pd.Series) -> None:
             f"Column {name!r} holds numbers stored as text, and is taken as {n_numbers:,} "
             f"categories. For a slope, write as.numeric({written}). {otherwise}"
         )
-    elif len(texts) > max(2 * _FEW_NUMBERS, len(column) // 2):
+    elif len(texts) > FEW_NUMBERS and (unit := _shared_unit(texts)):
+        warn(
+            f"Column {name!r} is text, such as {texts[0]!r}, and is taken as {len(texts):,} "
+            f"categories. For a slope, remove the unit {unit!r} from its cells. {otherwise}"
+        )
+    elif len(texts) > max(2 * FEW_NUMBERS, len(column) // 2):
         warn(
             f"Column {name!r} is text, such as {texts[0]!r}, and is taken as {len(texts):,} "
             f"categories in {len(column):,} rows. Convert it if it is a measurement. {otherwise}"
         )
+
+
+def _shared_unit(texts: list[str]) -> str | None:
+    units = {match[2] if (match := _WITH_UNIT.fullmatch(text)) else None for text in texts}
+    return units.pop() if len(units) == 1 else None
 
 
 def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:

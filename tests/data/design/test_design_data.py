@@ -134,7 +134,7 @@ def test_dates_are_categories_only_on_request(table):
     ("formula", "change", "message"),
     [
         ("y ~ shcool", None, "Did you mean 'school'"),
-        ("y ~ X", None, "Did you mean 'x'"),
+        ("y ~ Periods", None, "Did you mean 'period'"),
         ("y ~ x", lambda t: t.rename(columns={"z": "x"}), "2 columns named 'x'"),
         ("y ~ (1 | school)", lambda t: t.set_index("school"), "reset_index"),
         ("y ~ x", lambda t: t[:0], "no rows"),

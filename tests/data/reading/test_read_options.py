@@ -65,7 +65,7 @@ def test_a_column_stays_text_in_every_format(folder, suffix):
     read = read_table(folder / f"data.{suffix}", text="PLOT", missing_values=-99)
     assert cells(read.PLOT) == [None if x == -99 else str(x) for x in synthetic().PLOT]
     with pytest.raises(InputError, match="Did you mean 'PLOT'"):
-        read_table(folder / f"data.{suffix}", text=["plot"])
+        read_table(folder / f"data.{suffix}", text=["plots"])
 
 
 @pytest.mark.parametrize("suffix", FORMATS)

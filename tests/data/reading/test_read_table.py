@@ -173,7 +173,7 @@ def test_labels_that_are_one_number_warn_and_can_stay_text(tmp_path):
         "y": [2.5, 3] * 2,
     }
     with pytest.raises(InputError, match="Did you mean 'plot'"):
-        read_table(path, text=["Plot"])
+        read_table(path, text=["Plots"])
 
 
 def test_a_misspelt_path(read, tmp_path):
