@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from bayesmix.nlmm.model import NLMM
     from bayesmix.nlmm.parameters import Parameter
     from bayesmix.primm.model import PRIMM
+    from bayesmix.report.any_model import write_report
     from bayesmix.results.comparison import compare
     from bayesmix.results.estimate import Estimate
     from bayesmix.results.fit import Fit
@@ -52,6 +53,7 @@ __all__ = [
     "plot_effects",
     "read_table",
     "simulation_study",
+    "write_report",
 ]
 
 # Imported on first use, so that `import bayesmix` loads neither PyMC nor Matplotlib.
@@ -77,6 +79,7 @@ _HOMES = {
     "load": "loading",
     "pedigree_precision": "data.design.pedigree",
     "read_table": "data.reading.tables",
+    "write_report": "report.any_model",
 }
 
 

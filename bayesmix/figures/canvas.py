@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,6 +50,7 @@ _STYLE = {
     "ytick.labelcolor": INK,
 }
 _ILLEGAL_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_collected: ContextVar[list[tuple[str, Figure]] | None] = ContextVar("figures", default=None)
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,11 @@ def new_figure(width: float, height: float) -> Figure:
     return _Shown(figsize=(width, height), layout="constrained")
 
 
+def bare_figure(width: float, height: float) -> Figure:
+    """Without automatic layout."""
+    return _Shown(figsize=(width, height))
+
+
 def panels(count: int, columns: int, height: float, **shared: Any) -> tuple[Figure, Any]:
     """A wide figure with rows of this height, and its axes."""
     columns = min(count, columns)
@@ -119,7 +126,21 @@ def level_ticks(axes: Axes, labels: Sequence[str]) -> None:
     axes.set_xlim(-0.6, len(labels) - 0.4)
 
 
+@contextmanager
+def collecting() -> Iterator[list[tuple[str, Figure]]]:
+    """Keep the figures themselves, by title, in place of their pictures."""
+    collected: list[tuple[str, Figure]] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
+
+
 def picture(figure: Figure, title: str, caption: str = "") -> Picture:
+    if (collected := _collected.get()) is not None:
+        collected.append((title, figure))
+        return Picture(title, caption, "")
     text = io.StringIO()
     figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None}, transparent=True)
     svg = _ILLEGAL_IN_XML.sub("\ufffd", text.getvalue())

@@ -1,7 +1,8 @@
 """`Posterior`: a model with its draws. Checks, figures and the report need nothing more."""
 
 import json
-from collections.abc import Hashable
+import math
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,11 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesmix.arguments import check_probability
+from bayesmix.arrays import Floats
 from bayesmix.posterior.convergence import diagnose_model
 from bayesmix.posterior.diagnostics import Diagnostics
 from bayesmix.posterior.draws import (
     INTERVAL_COLUMNS,
-    count_draws,
     group_effects,
     parameter_draws,
     summarise,
@@ -76,19 +77,22 @@ class Posterior:
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate each parameter's posterior, with an equal-tailed interval of mass `prob`."""
         check_probability(prob)
-        posterior, diagnostics = self.posterior, self.diagnostics
-        labels, values = parameter_draws(self.model, posterior)
-        estimates = summarise(values.reshape(len(labels), count_draws(posterior)).T, prob)
-        table = pd.DataFrame(
-            np.column_stack(
-                [estimates, diagnostics.ess_bulk, diagnostics.ess_tail, diagnostics.r_hat]
-            ),
-            index=pd.Index(labels, name="parameter"),
-            columns=[*INTERVAL_COLUMNS, "ess_bulk", "ess_tail", "r_hat"],
-        )
-        table.attrs["prob"] = prob
-        return table
+        return summary_table(*parameter_draws(self.model, self.posterior), self.diagnostics, prob)
 
     def group_effects(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate each group's deviation from the population, on the scale of the link."""
         return group_effects(self.model, self.prediction_draws, prob)
+
+
+def summary_table(
+    labels: Sequence[str], values: Floats, diagnostics: Diagnostics, prob: float
+) -> pd.DataFrame:
+    """`values` are (parameter, chain, draw)."""
+    estimates = summarise(values.reshape(len(labels), math.prod(values.shape[1:])).T, prob)
+    table = pd.DataFrame(
+        np.column_stack([estimates, diagnostics.ess_bulk, diagnostics.ess_tail, diagnostics.r_hat]),
+        index=pd.Index(labels, name="parameter"),
+        columns=[*INTERVAL_COLUMNS, "ess_bulk", "ess_tail", "r_hat"],
+    )
+    table.attrs["prob"] = prob
+    return table

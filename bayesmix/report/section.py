@@ -10,13 +10,14 @@ from markupsafe import Markup
 
 from bayesmix.arguments import generator
 from bayesmix.arrays import Integers, Seed
+from bayesmix.checks.directed.trials import Search
 from bayesmix.checks.discrepancies import LEAST_DRAWS
 from bayesmix.checks.replicates import MOST_ROWS, choose
 from bayesmix.errors import InputError
 from bayesmix.posterior.draws import count_draws
 from bayesmix.posterior.posterior import Posterior
 from bayesmix.posterior.prediction import fitted_rows
-from bayesmix.posterior.protocol import Panel
+from bayesmix.posterior.protocol import Description, Panel
 from bayesmix.report.elements import tag
 
 SECTIONS: list[type["Section"]] = []
@@ -27,25 +28,34 @@ Part = tuple[str, str, Markup]
 
 @dataclass(frozen=True)
 class Answer:
-    """One of the plain answers at the top of the page."""
+    """One of the plain answers of the verdict."""
 
     status: Literal["good", "bad", "unknown"]
     headline: str
     reasons: Sequence[str]
 
 
-class Report:
+class Heading:
+    """What any page starts with."""
+
+    def __init__(self, description: Description, notes: Sequence[str] = ()) -> None:
+        self.description, self.notes = description, [*description.cautions, *notes]
+        self.answers: dict[str, tuple[str, Answer]] = {}
+        """From an anchor to a question and its answer."""
+
+
+class Report(Heading):
     """The posterior, the generator, and what sections have to say at the top of the page."""
 
     def __init__(self, fit: Posterior, seed: Seed, progress: bool) -> None:
         self.fit, self.seed, self.progress = fit, seed, progress
         self.model, self.draws, self.rng = fit.model, fit.prediction_draws, generator(seed)
-        self.description, self.observed = fit.model.describe(), fit.model.observed()
-        self.notes = [*self.description.cautions, *fit.notes]
+        super().__init__(fit.model.describe(), fit.notes)
+        self.observed = fit.model.observed()
         self.tested: list[Panel] = []
         """The model's own panels that test it."""
-        self.answers: dict[str, tuple[str, Answer]] = {}
-        """From an anchor to a question and its answer."""
+        self.search: Search | None = None
+        """The directed checks, once they have run."""
 
     @cached_property
     def obstacle(self) -> str | None:
@@ -80,6 +90,8 @@ class Section:
     title: ClassVar[str]
     position: ClassVar[float]
     """Sections are computed and shown in this order."""
+    place: ClassVar[Literal["first", "shown", "folded"]] = "shown"
+    """Before the verdict, after it, or folded away at the end."""
 
     def __init_subclass__(cls) -> None:
         SECTIONS.append(cls)
@@ -94,8 +106,8 @@ class Section:
     def parts(self, report: Report) -> Iterator[Part]:
         """Overridden by a section that has several headings."""
         if self.applies(report):
-            yield (
-                self.anchor,
-                self.title,
-                tag("h2", self.title) + Markup().join(self.content(report)),
-            )
+            yield part(self.anchor, self.title, self.content(report))
+
+
+def part(anchor: str, title: str, content: Iterable[Markup]) -> Part:
+    return anchor, title, tag("h2", title) + Markup().join(content)

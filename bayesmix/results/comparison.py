@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Mapping
 from functools import partial
+from os import PathLike
 from typing import cast
 
 import arviz as az
@@ -13,6 +14,7 @@ from scipy import special
 from bayesmix.checks.same_rows import incomparable
 from bayesmix.data.design.identification import spans
 from bayesmix.errors import InputError, warn
+from bayesmix.files import writable_path
 from bayesmix.results.estimate import Estimate
 from bayesmix.results.fit import Fit
 
@@ -23,10 +25,12 @@ def compare(
     group: str | None = None,
     refit: bool = False,
     progress: bool = True,
+    path: str | PathLike[str] | None = None,
 ) -> pd.DataFrame:
     """Rank fits of the same response by leave-one-out accuracy, in `arviz.compare`'s table.
 
     With `group`, whole levels of that factor are left out. `refit` is as in `Fit.loo`.
+    With `path`, an HTML page of the fits side by side is written too.
 
     Classical estimates get a table of `n_parameters aic bic log_likelihood`, the smallest model
     first. One that contains an earlier model has a likelihood-ratio test `against` the largest
@@ -60,9 +64,12 @@ def compare(
             "elpd is comparable only if each density changes little from one integer to the next."
         )
     if kind is Estimate:
-        if group is not None or refit:
-            raise InputError("group= and refit= are for fits, and not for classical estimates.")
+        if group is not None or refit or path is not None:
+            raise InputError(
+                "group=, refit= and path= are for fits, and not for classical estimates."
+            )
         return _likelihood_table(cast(Mapping[str, Estimate], fits))
+    target = None if path is None else writable_path(path)
     unrounded = (
         {"round_to": "none"} if "round_to" in inspect.signature(az.compare).parameters else {}
     )
@@ -73,6 +80,10 @@ def compare(
         for name, fit in cast(Mapping[str, Fit], fits).items()
     }
     table: pd.DataFrame = az.compare(results, **unrounded)
+    if target is not None:
+        from bayesmix.report.side_by_side import write_comparison
+
+        write_comparison(cast(Mapping[str, Fit], fits), table, group, target)
     return table
 
 

@@ -18,10 +18,11 @@ from bayesmix.posterior.protocol import Description, Effects
 from bayesmix.results import hand_off
 from bayesmix.results.effect_methods import EffectMethods
 from bayesmix.results.fitting import extend_fit
+from bayesmix.results.presenting import Presenting
 from bayesmix.results.storage import write_fit
 
 
-class Fit(EffectMethods):
+class Fit(EffectMethods, Presenting):
     """The posterior of a model. Made by `model.fit()` or `bayesmix.load()`.
 
     Attributes
@@ -231,14 +232,6 @@ class Fit(EffectMethods):
         Warm-up is repeated to recover the tuning. NUTS cannot go on, and starts again.
         """
         return cast(Self, extend_fit(self, draws, cores, progress))
-
-    def report(
-        self, path: str | PathLike[str], seed: Seed = None, *, progress: bool = True
-    ) -> Path:
-        """Write one HTML page that works offline. `seed` defaults to the fit's own."""
-        from bayesmix.report.page import write_report
-
-        return write_report(self, path, self.seed if seed is None else seed, progress)
 
     def save(self, path: str | PathLike[str]) -> Path:
         """Write the draws, the model and its data to one netCDF file, for `bayesmix.load`."""

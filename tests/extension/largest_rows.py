@@ -7,6 +7,7 @@ from bayesmix.report.section import Section
 
 class LargestRows(Section):
     anchor, title, position = "largest", "Largest counts", 55
+    place = "folded"
 
     def applies(self, report):
         return "excess_zeros" in report.description.facts.get("Family", "")

@@ -82,6 +82,10 @@ class Covariate:
             codes = np.unique(np.searchsorted(edges, self.values), return_inverse=True)[1]
         return codes, np.asarray(np.bincount(codes, self.values) / np.bincount(codes))
 
+    @property
+    def named_like_time(self) -> bool:
+        return bool(self.dated or _TIME_WORDS.search(self.name))
+
     def is_time_within(self, series: Integers) -> bool:
         """Whether it looks like the time of these series, and never repeats within one."""
         if self.labels or len(np.unique(series * self.n_distinct + self.codes)) < len(series):
@@ -89,7 +93,7 @@ class Covariate:
         steps = self.values - self.values.min()
         shared = 2 * self.n_distinct <= len(series)
         regular = not (steps % 1).any() and steps.max() < 2 * np.bincount(series).max()
-        return bool(self.dated or shared or regular or _TIME_WORDS.search(self.name))
+        return bool(shared or regular or self.named_like_time)
 
 
 @dataclass(frozen=True, eq=False)

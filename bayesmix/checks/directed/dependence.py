@@ -23,6 +23,7 @@ _MOST_SLOPES = 20
 _LEAST_PAIRS = 10
 _MOST_LAGS = 8
 _MOST_SHOWN = 150
+_MOST_GAIN = 50
 
 
 def _within(codes: Integers, columns: Floats) -> Form:
@@ -32,6 +33,17 @@ def _within(codes: Integers, columns: Floats) -> Form:
     def form(values: Floats) -> Floats:
         total = sum(np.square(adding @ values).sum(axis=0) for adding in sums)
         return np.asarray(total - np.einsum("i,ij,ij->j", squares, values, values))
+
+    return form
+
+
+def _share_within(codes: Integers, columns: Floats) -> Form:
+    """Lin's (1997) statistic, over the scores' sum of squares so that their scale drops out."""
+    sums = [summing(codes, column) for column in columns.T]
+
+    def form(values: Floats) -> Floats:
+        total = sum(np.square(adding @ values).sum(axis=0) for adding in sums)
+        return np.asarray(total / (np.einsum("ij,ij->j", values, values) + 1e-300))
 
     return form
 
@@ -69,7 +81,11 @@ def varying(
         information = np.bincount(group.codes, scores.weight * np.square(columns).sum(axis=1))
         variance = max(own, 0) / np.square(information).sum() * columns.shape[1]
         size = math.sqrt(variance * information.sum() / scores.weight.sum())
-        yield Trial("slope", variable, log_tail(own, null), finding, repair, sketch, size)
+        whole = _share_within(group.codes, columns)
+        log_p = log_tail(float(whole(scores.observed[:, None])[0]), whole(scores.null))
+        # Uneven spread alone would raise that share, so the products must bear it out.
+        log_p = max(log_p, log_tail(own, null) - math.log(_MOST_GAIN))
+        yield Trial("slope", variable, log_p, finding, repair, sketch, size)
 
 
 def slopes(

@@ -14,8 +14,10 @@ from bayesmix.errors import InputError, collecting_warnings
 from bayesmix.posterior.draws import count_draws
 from bayesmix.posterior.posterior import Posterior
 
-LEVEL = 0.04
+LEVEL = 0.045
 """Shared out between the checks. It is below 5% because their laws are approximate."""
+_SHARES = {"slope": 4, "interaction": 2, "curve": 2}
+"""These kinds have many checks each. A missing slope also does the most harm to intervals."""
 _LEAST_DRAWS = 100
 LOOKED_FOR = {
     "curve": "curved effects",
@@ -47,14 +49,13 @@ def search(fit: Posterior, data: Any, rng: np.random.Generator) -> Search:
 def judged(trials: Sequence[Trial]) -> list[tuple[Trial, bool]]:
     """Each with its flag, the most convincing first.
 
-    Every kind of check has an equal share of the level, so that a hundred interactions do not
+    Every kind of check has its own share of the level, so that a hundred interactions do not
     drown the one check of dispersion.
     """
     counts = Counter(trial.check for trial in trials)
-    pairs = [
-        (trial, trial.log_p <= math.log(LEVEL / (len(counts) * counts[trial.check])))
-        for trial in trials
-    ]
+    shares = {check: _SHARES.get(check, 1) for check in counts}
+    levels = {x: LEVEL * shares[x] / (sum(shares.values()) * counts[x]) for x in counts}
+    pairs = [(trial, trial.log_p <= math.log(levels[trial.check])) for trial in trials]
     return sorted(pairs, key=lambda pair: (not pair[1], pair[0].log_p))
 
 

@@ -8,21 +8,21 @@ from bayesmix.checks import discrepancies
 from bayesmix.checks.discrepancies import ALARM, BORDERLINE, Check
 from bayesmix.checks.replicates import MOST_ROWS, Simulator, choose_cases
 from bayesmix.posterior.protocol import Panel
-from bayesmix.report import predictive_figures
+from bayesmix.report import misfits, predictive_figures
 from bayesmix.report.elements import gallery, row, table, tag, text
 from bayesmix.report.section import Answer, Report, Section
 
 _MOST_FACTORS = 4
 _MOST_CHECKED_LEVELS = 24
-_QUESTION = "Does the model reproduce the data?"
 
 
 class PredictiveChecks(Section):
     anchor, title, position = "checks", "Predictive checks", 50
+    place = "folded"
 
     def applies(self, report: Report) -> bool:
         if report.obstacle:
-            report.answers["adequacy"] = _QUESTION, _not_checked(report.obstacle)
+            report.answers["adequacy"] = misfits.QUESTION, _not_checked(report.obstacle)
         return not report.obstacle
 
     def content(self, report: Report) -> Iterator[Markup]:
@@ -39,8 +39,8 @@ class PredictiveChecks(Section):
         kind = "censored" if censored and observed.events is None else observed.kind
         replicates = simulator.replicate(rows, report.progress)
         checks = discrepancies.run_checks(kind, replicates)
-        answer = _judge(checks, report.tested, kind, report.answers["trust"][1])
-        report.answers["adequacy"] = _QUESTION, answer
+        answer = _judge(checks, report, kind)
+        report.answers["adequacy"] = misfits.QUESTION, answer
         pictures = predictive_figures.response_pictures(kind, observed, replicates)
         count = len(replicates.simulated)
         notes = [
@@ -92,25 +92,19 @@ def _three_figures(value: float) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:z.{2 + (abs(value) < 1)}f}"
 
 
-def _judge(checks: Sequence[Check], panels: Sequence[Panel], kind: str, draws: Answer) -> Answer:
-    """Say whether simulations from the model resemble the data."""
-    tests: list[Check | Panel] = [*checks, *panels]
+def _judge(checks: Sequence[Check], report: Report, kind: str) -> Answer:
+    """Say whether any check finds the model at odds with the data."""
+    tests: list[Check | Panel] = [*checks, *report.tested]
     failed = [each.finding for each in tests if each.finding]
-    provisional = ["This is provisional until sampling converges."] * (draws.status == "bad")
-    if failed:
-        headline = f"No. It fails {len(failed)} of {len(tests)} checks."
-        return Answer("bad", headline, failed + provisional)
-    if not checks:
-        return _not_checked("No check can be computed for these data.")
-    reasons = ["Data simulated from the model resemble the real data."]
+    # A directed check names the cause, where these tell only of a symptom.
+    failed *= not (report.search and misfits.flags(report.search))
+    passed = ["Data simulated from the model resemble the real data."] * bool(checks)
     if borderline := [check.name.lower() for check in checks if check.borderline]:
-        reasons = [f"No check fails, but look at what is borderline: {', '.join(borderline)}."]
-    if kind == "binary":
-        reasons.append("A binary response can reveal only gross misfit.")
-    if provisional:
-        return Answer("unknown", "No misfit found so far.", reasons + provisional)
-    headline = "Broadly, yes." if borderline else "Yes, in every respect checked."
-    return Answer("good", headline, reasons)
+        passed = [
+            f"Among the predictive checks, look at what is borderline: {', '.join(borderline)}."
+        ]
+    passed += ["A binary response can reveal only gross misfit."] * (kind == "binary")
+    return misfits.verdict(report.search, failed, passed, report.answers["trust"][1])
 
 
 def _not_checked(reason: str) -> Answer:

@@ -20,6 +20,7 @@ _MOST_LABELLED_LEVELS = 40
 
 class GroupEffects(Section):
     anchor, title, position = "effects", "Group effects", 30
+    place = "folded"
 
     def applies(self, report: Report) -> bool:
         return any(effect.grouped for effect in report.model.effect_variables)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from markupsafe import Markup
 
 from bayesmix.arrays import Floats
@@ -20,34 +21,37 @@ class Estimates(Section):
 
     def content(self, report: Report) -> Iterator[Markup]:
         fit = report.fit
-        report.answers["trust"] = "Can the draws be trusted?", _judge(fit.diagnostics)
-        summary, values = fit.summary(), parameter_draws(fit.model, fit.posterior)[1]
-        enough = summary[["ess_bulk", "ess_tail"]].min(axis=1) >= ESS_LIMIT
-        doubtful = (summary["r_hat"] >= R_HAT_LIMIT) | ~enough
-        rows = (
-            row(
-                label,
-                tag("strong", mean),
-                f"{lower} to {upper}",
-                _outline(values[i].ravel()),
-                *(sd, *measures),
-                class_="doubtful" if doubtful.iloc[i] else "",
-            )
-            for i, (label, mean, sd, lower, upper, *measures) in enumerate(
-                format_summary(summary).itertuples()
-            )
-        )
+        report.answers["trust"] = "Can the draws be trusted?", judge_draws(fit.diagnostics)
         yield text(report.description.reading)
-        yield table(_HEAD, rows)
-        yield text(
-            "Intervals are equal-tailed.",
-            tag("span", "A line across a posterior marks zero.", class_="wide"),
-            "ESS, the effective number of draws, should be at least 400, and R-hat below 1.01.",
-            class_="aside",
+        yield from estimates(fit.summary(), parameter_draws(fit.model, fit.posterior)[1])
+
+
+def estimates(summary: pd.DataFrame, values: Floats) -> Iterator[Markup]:
+    enough = summary[["ess_bulk", "ess_tail"]].min(axis=1) >= ESS_LIMIT
+    doubtful = (summary["r_hat"] >= R_HAT_LIMIT) | ~enough
+    rows = (
+        row(
+            label,
+            tag("strong", mean),
+            f"{lower} to {upper}",
+            _outline(values[i].ravel()),
+            *(sd, *measures),
+            class_="doubtful" if doubtful.iloc[i] else "",
         )
+        for i, (label, mean, sd, lower, upper, *measures) in enumerate(
+            format_summary(summary).itertuples()
+        )
+    )
+    yield table(_HEAD, rows)
+    yield text(
+        "Intervals are equal-tailed.",
+        tag("span", "A line across a posterior marks zero.", class_="wide"),
+        "ESS, the effective number of draws, should be at least 400, and R-hat below 1.01.",
+        class_="aside",
+    )
 
 
-def _judge(diagnostics: Diagnostics) -> Answer:
+def judge_draws(diagnostics: Diagnostics) -> Answer:
     """Say whether the draws can be trusted."""
     if problems := diagnostics.problems():
         return Answer("bad", "Not yet. Sampling has not converged.", problems)

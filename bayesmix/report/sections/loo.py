@@ -20,6 +20,7 @@ _MOST_K_POINTS = 1500
 
 class LeaveOneOut(Section):
     anchor, title, position = "loo", "Leave-one-out", 60
+    place = "folded"
 
     def applies(self, report: Report) -> bool:
         return not report.obstacle

@@ -7,7 +7,7 @@ from bayesmix.report.section import Part, Report, Section
 
 
 class Model(Section):
-    position = 10
+    position, place = 25, "folded"
 
     def parts(self, report: Report) -> Iterator[Part]:
         halves = {"Model": report.description.facts, "Priors": report.description.priors}

@@ -14,6 +14,7 @@ from bayesmix.report.section import Report, Section
 
 class Run(Section):
     anchor, title, position = "run", "Seed and versions", 90
+    place = "folded"
 
     def content(self, report: Report) -> Iterator[Markup]:
         fit, seed = report.fit, report.seed

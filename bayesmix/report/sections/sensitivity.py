@@ -14,6 +14,7 @@ from bayesmix.report.section import Report, Section
 
 class Sensitivity(Section):
     anchor, title, position = "sensitivity", "Prior sensitivity", 70
+    place = "folded"
 
     def content(self, report: Report) -> Iterator[Markup]:
         with_likelihood = len(report.observed.values) <= MOST_ROWS and not report.obstacle

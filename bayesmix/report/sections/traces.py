@@ -1,15 +1,15 @@
 """The chains, draw by draw."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from markupsafe import Markup
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayesmix.arrays import Floats
 from bayesmix.figures import canvas
 from bayesmix.figures.canvas import CHAINS, Picture
+from bayesmix.posterior.diagnostics import Diagnostics
 from bayesmix.posterior.draws import parameter_draws
 from bayesmix.report.elements import gallery, text
 from bayesmix.report.section import Report, Section
@@ -20,25 +20,29 @@ _MOST_DRAWS = 500
 
 class Traces(Section):
     anchor, title, position = "traces", "Traces", 80
+    place = "folded"
 
     def content(self, report: Report) -> Iterator[Markup]:
         fit = report.fit
-        labels, values = parameter_draws(fit.model, fit.posterior)
-        ess = np.nan_to_num(np.fmin(fit.diagnostics.ess_bulk, fit.diagnostics.ess_tail))
-        shown = np.sort(np.argsort(ess, kind="stable")[:_MOST_TRACES])
-        notes = ["Each colour is a chain. They should overlap in one level band, without drift."]
-        if len(shown) < len(labels):
-            notes.append(f"These are the {len(shown)} of {len(labels)} with the least ESS.")
-        if values.shape[2] > _MOST_DRAWS:
-            notes.append("Evenly spaced draws are shown.")
-        yield text(*notes)
-        yield gallery(_trace(labels[i], values[i]) for i in shown)
+        return traces(*parameter_draws(fit.model, fit.posterior), fit.diagnostics)
+
+
+def traces(labels: Sequence[str], values: Floats, diagnostics: Diagnostics) -> Iterator[Markup]:
+    ess = np.nan_to_num(np.fmin(diagnostics.ess_bulk, diagnostics.ess_tail))
+    shown = np.sort(np.argsort(ess, kind="stable")[:_MOST_TRACES])
+    notes = ["Each colour is a chain. They should overlap in one level band, without drift."]
+    if len(shown) < len(labels):
+        notes.append(f"These are the {len(shown)} of {len(labels)} with the least ESS.")
+    if values.shape[2] > _MOST_DRAWS:
+        notes.append("Evenly spaced draws are shown.")
+    yield text(*notes)
+    yield gallery(_trace(labels[i], values[i]) for i in shown)
 
 
 def _trace(label: str, values: Floats) -> Picture:
     """Draw one parameter's (chain, draw) values."""
     # Fixed margins: there are many of these, and automatic layout doubles their cost.
-    figure = Figure(figsize=(canvas.WIDTH, 1.35))
+    figure = canvas.bare_figure(canvas.WIDTH, 1.35)
     axes = figure.add_axes((0.14, 0.19, 0.82, 0.72))
     draws = np.arange(0, values.shape[1], -(-values.shape[1] // _MOST_DRAWS))
     for chain, series in enumerate(values):
