@@ -96,7 +96,9 @@ class Averages:
         stated, fitted = self.model.specification(), self.model.fitted_data
         if "parameters" in stated:
             return None  # A curve's covariates are refused if they are collinear.
-        return EmptyCells(self.model.designs[0].formula, fitted, row_weights(self.model, fitted) > 0)
+        return EmptyCells(
+            self.model.designs[0].formula, fitted, row_weights(self.model, fitted) > 0
+        )
 
     def column(self, name: str) -> tuple["pd.Series[Any]", Uses]:
         """A predictor's fitted values, and the parts that it plays."""
