@@ -19,7 +19,7 @@ app = typer.Typer(
 )
 
 SavedFit = Annotated[Path, Argument(metavar="FIT", help="A fit.nc, or the folder that holds it.")]
-Folder = Annotated[Path, Option(help="Folder for summary.csv, fit.nc and report.html.")]
+Folder = Annotated[Path, Option(help="Folder for the fit, its tables and its report.")]
 Seed = Annotated[int | None, Option(min=0, help="Makes the result repeatable.")]
 Draws = Annotated[
     int | None,
@@ -43,9 +43,20 @@ MissingValues = Annotated[
     Option("--missing-value", help="A cell that means missing, in place of the usual ones."),
 ]
 Text = Annotated[list[str] | None, Option(help="A column to keep as text. May be repeated.")]
+DateOrder = Annotated[str | None, Option(help="dmy, mdy or ymd, for dates such as 03/04/2020.")]
 Sheet = Annotated[str | None, Option(help="Sheet of a workbook.")]
 
 _DEFAULT_FOLDER = Path("output")
+_READING = (
+    "encoding",
+    "separator",
+    "decimal",
+    "sheet",
+    "header_row",
+    "missing_values",
+    "text",
+    "date_order",
+)
 
 
 def _show_version(asked: bool) -> None:
@@ -96,18 +107,21 @@ def fit(
     header_row: HeaderRow = None,
     missing_values: MissingValues = None,
     text: Text = None,
+    date_order: DateOrder = None,
     quiet: Quiet = False,
 ) -> None:
     """Fit a mixed model to a data file."""
-    from bayesmix import commands
+    from bayesmix.commands import console, fitting
 
-    reading = _reading(encoding, separator, decimal, sheet, header_row, missing_values, text)
+    reading = _reading(
+        encoding, separator, decimal, sheet, header_row, missing_values, text, date_order
+    )
     arguments = _given(formula=formula, family=family, link=link, missing=missing, event=event)
     options = _given(seed=seed, draws=draws, tune=tune, chains=chains, cores=cores)
     options |= _given(sampler=sampler, thin_effects=thin_effects, checkpoint=checkpoint)
-    with commands.plain_messages():
-        arguments |= _given(priors=commands.parse_priors(prior or []), categories=category or None)
-        commands.fit_table(data, reading, arguments, options, out, progress=not quiet)
+    with console.plain_messages():
+        arguments |= _given(priors=fitting.parse_priors(prior or []), categories=category or None)
+        fitting.fit_table(data, reading, arguments, options, out, progress=not quiet)
 
 
 @app.command()
@@ -125,12 +139,12 @@ def run(
     quiet: Quiet = False,
 ) -> None:
     """Fit the model in a model file. Options override its [fit] table."""
-    from bayesmix import commands
+    from bayesmix.commands import console, fitting
 
     options = _given(seed=seed, draws=draws, tune=tune, chains=chains, cores=cores)
     options |= _given(sampler=sampler, thin_effects=thin_effects, checkpoint=checkpoint)
-    with commands.plain_messages():
-        commands.run_model_file(model_file, options, out, progress=not quiet)
+    with console.plain_messages():
+        fitting.run_model_file(model_file, options, out, progress=not quiet)
 
 
 @app.command()
@@ -157,15 +171,48 @@ def predict(
     header_row: HeaderRow = None,
     missing_values: MissingValues = None,
     text: Text = None,
+    date_order: DateOrder = None,
     quiet: Quiet = False,
 ) -> None:
     """Predict the expected response in new rows, as CSV."""
-    from bayesmix import commands
+    from bayesmix.commands import console, from_saved
 
-    reading = _reading(encoding, separator, decimal, sheet, header_row, missing_values, text)
+    reading = _reading(
+        encoding, separator, decimal, sheet, header_row, missing_values, text, date_order
+    )
     options = _given(effects=effects, prob=prob, horizon=horizon, seed=seed, progress=not quiet)
-    with commands.plain_messages():
-        commands.predict_table(saved, new_data, reading, options, times or [], out)
+    with console.plain_messages():
+        from_saved.predict_table(saved, new_data, reading, options, times or [], out)
+
+
+@app.command()
+def check(
+    saved: SavedFit,
+    data: Annotated[
+        Path | None, Option(help="The fitted table, whose further columns are then tried too.")
+    ] = None,
+    refit: Annotated[bool, Option("--refit", help="Fit each repair, and show its gain.")] = False,
+    out: Annotated[Path | None, Option(help="A CSV file for every check, flagged or not.")] = None,
+    seed: Seed = None,
+    encoding: Encoding = None,
+    separator: Separator = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    header_row: HeaderRow = None,
+    missing_values: MissingValues = None,
+    text: Text = None,
+    date_order: DateOrder = None,
+    quiet: Quiet = False,
+) -> None:
+    """Look for misfits in a saved fit, and say how to mend each."""
+    from bayesmix.commands import console, from_saved
+
+    reading = _reading(
+        encoding, separator, decimal, sheet, header_row, missing_values, text, date_order
+    )
+    options = _given(refit=refit, seed=seed, progress=not quiet)
+    with console.plain_messages():
+        from_saved.check_fit(saved, data, reading, options, out)
 
 
 @app.command()
@@ -176,10 +223,10 @@ def report(
     quiet: Quiet = False,
 ) -> None:
     """Write the HTML report of a saved fit."""
-    from bayesmix import commands
+    from bayesmix.commands import console, from_saved
 
-    with commands.plain_messages():
-        commands.write_report(saved, out, seed, progress=not quiet)
+    with console.plain_messages():
+        from_saved.write_report(saved, out, seed, progress=not quiet)
 
 
 @app.command("compile")
@@ -190,10 +237,10 @@ def compile_kernels(
     ] = None,
 ) -> None:
     """Compile the samplers now, so that no first fit waits."""
-    from bayesmix import commands
+    from bayesmix.commands import compiling, console
 
-    with commands.plain_messages():
-        commands.compile_kernels(kinds or [])
+    with console.plain_messages():
+        compiling.compile_kernels(kinds or [])
 
 
 def _given(**options: Any) -> dict[str, Any]:
@@ -201,10 +248,8 @@ def _given(**options: Any) -> dict[str, Any]:
 
 
 def _reading(*values: Any) -> dict[str, Any]:
-    names = "encoding", "separator", "decimal", "sheet", "header_row", "missing_values", "text"
-    return {
-        name: value for name, value in zip(names, values, strict=True) if value not in (None, [])
-    }
+    pairs = zip(_READING, values, strict=True)
+    return {name: value for name, value in pairs if value not in (None, [])}
 
 
 def main() -> None:
@@ -212,4 +257,5 @@ def main() -> None:
         # A label outside the terminal's code page must not lose a finished fit.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    app(prog_name="bayesmix")
+    # On Windows, Click would take the * and ~ of a formula for a pattern of file names.
+    app(prog_name="bayesmix", windows_expand_args=False)

@@ -4,12 +4,21 @@ import io
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from bayesmix.errors import InputError
+
+# A virus scanner or an indexer holds a new file for a moment.
+_PAUSES = (0.05, 0.2, 0.75)
+
+
+class FileInUseError(PermissionError):
+    """Windows will not replace a file that a program, such as a spreadsheet, has open."""
 
 
 def writable_path(path: str | os.PathLike[str]) -> Path:
@@ -37,9 +46,31 @@ def replacing(path: Path) -> Iterator[Path]:
             os.fsync(written.fileno())
         if target.exists():
             shutil.copymode(target, temporary)
-        temporary.replace(target)
+        _put_in_place(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _put_in_place(temporary: Path, target: Path) -> None:
+    for pause in (*_PAUSES, 0):
+        try:
+            temporary.replace(target)
+        except PermissionError:
+            time.sleep(pause)
+        else:
+            return
+    names = (target.with_stem(f"{target.stem} ({number})") for number in count(2))
+    spare = temporary.rename(next(name for name in names if not name.exists()))
+    raise FileInUseError(
+        f"Cannot replace {target}: it is open in another program, or protected. "
+        f"The new version is {spare.name}, beside it."
+    )
+
+
+def write_text(path: Path, text: str) -> None:
+    """The same bytes on every system."""
+    with replacing(path) as temporary:
+        temporary.write_bytes(text.encode("utf-8", "backslashreplace"))
 
 
 class PatientFile(io.RawIOBase):

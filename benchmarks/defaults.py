@@ -15,7 +15,7 @@ from benchmarks.tables import number
 def measure(path: Path) -> Rows:
     """On 20 seeds, or 5 if a fit takes over ten seconds."""
     file = read_model_file(path)
-    model = getattr(bmx, file.kind.class_name)(data=file.data.load(), **file.arguments)
+    model = file.build()
     seconds, failed, spaced = list[float](), list[int](), 0
     while len(seconds) < (5 if min(seconds, default=0) > 10 else 20):
         started = perf_counter()

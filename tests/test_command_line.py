@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import bayesmix as bmx
 from bayesmix.cli import app
-from bayesmix.commands import parse_priors
+from bayesmix.commands.fitting import parse_priors
 from bayesmix.export import csv_text, terminal_text
 
 GROUP_MEANS = {"007": -20.0, "7": 20.0, "1.10": 10.0, "1.1": -10.0, "2.50": 5.0, "north": 0.0}
@@ -55,9 +55,15 @@ def test_help_loads_nothing_heavy():
     assert "predict" in result.stdout
 
 
-def test_fit_prints_the_summary_and_writes_three_files(fitted):
+def test_fit_prints_the_summary_and_writes_its_files(fitted):
     out, result = fitted
-    assert {path.name for path in out.iterdir()} == {"summary.csv", "fit.nc", "report.html"}
+    assert {path.name for path in out.iterdir()} == {
+        "summary.csv",
+        "fit.nc",
+        "report.html",
+        "group_effects.csv",
+        "model_findings.txt",
+    }
     assert "arm[T.[bold]]" in result.stdout
     assert "HalfNormal(30)" in result.stderr
     fit = bmx.load(out / "fit.nc")
@@ -65,6 +71,12 @@ def test_fit_prints_the_summary_and_writes_three_files(fitted):
     written = pd.read_csv(out / "summary.csv", index_col=0)
     np.testing.assert_allclose(written, fit.summary())
     assert not written.index.str.startswith("=").any()
+    effects = pd.read_csv(out / "group_effects.csv", dtype={"level": str})
+    np.testing.assert_allclose(effects["mean"], fit.group_effects()["mean"])
+    assert set(effects["level"]) == set(GROUP_MEANS)
+    findings = (out / "model_findings.txt").read_text(encoding="utf-8")
+    assert findings.splitlines() == fit.findings()
+    assert findings in result.stdout
 
 
 @pytest.mark.parametrize("sites", [["007"], ["7"], ["2.50", "7"], ["1.10", "1.1", "north"]])
@@ -114,6 +126,8 @@ def test_run_and_report(fitted, trial, tmp_path, monkeypatch):
         (["run", "absent.toml"], "absent.toml"),
         (["run", "DATA"], "not valid TOML"),
         (["report", "DATA"], "trial.csv"),
+        (["check", "DATA"], "trial.csv"),
+        (["check", "DATA", "--sheet", "a"], "only with --data"),
     ],
 )
 def test_bad_input_gives_one_message_and_status_2(trial, tmp_path, monkeypatch, arguments, message):

@@ -1,14 +1,17 @@
 """Model files: a model, its data and its sampler's settings, in TOML."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import bayesmix
 from bayesmix.data.table.factors import level_label
 from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError
+from bayesmix.model_files.linked import ARGUMENTS, LinkedFile
+from bayesmix.model_files.loose import as_wanted, known_keys, unquoted
 from bayesmix.model_files.source import DataSource
 from bayesmix.model_files.toml_text import MAX_BYTES, parse_toml
 
@@ -41,6 +44,9 @@ KINDS = {
             "weights": str,
             "Z": dict,
             "contrasts": dict,
+            "pedigree": dict,
+            "covariance": dict,
+            "precision": dict,
             "neighbours": dict,
         },
     ),
@@ -116,7 +122,9 @@ _READING: Keys = {
     "header_row": int,
     "missing_values": list,
     "text": (str, list),
+    "date_order": str,
 }
+_PEDIGREE: Keys = {"animal": str, "sire": str, "dam": (str, bool)}
 _DATA: Keys = {"path": str, "dataset": str, "subset": str, "levels": dict, **_READING}
 _FIT: Keys = {
     "draws": int,
@@ -136,6 +144,7 @@ _TYPE_NAMES: Mapping[object, str] = {
     _NUMBER: "a number",
     (str, *_NUMBER): "a number or text in quotes",
     (str, bool): "text in quotes, true or false",
+    (str, int): "text in quotes or a whole number",
     (int, list): "a whole number or a list",
     (str, list): "text in quotes or a list",
 }
@@ -150,6 +159,20 @@ class ModelFile:
     fit_options: Mapping[str, Any]
     title: str = ""
     source: str = ""
+    linked: Sequence[LinkedFile] = ()
+
+    def inputs(self) -> list[Path]:
+        """The files from which the model is built."""
+        own = [self.data.location] if isinstance(self.data.location, Path) else []
+        return [*own, *(file.path for file in self.linked)]
+
+    def build(self) -> Any:
+        """Read the data and the linked files, and give the model."""
+        data, arguments = self.data.load(), dict(self.arguments)
+        for file in self.linked:
+            name = ARGUMENTS[file.table]
+            arguments[name] = {**arguments.get(name, {}), file.column: file.load()}
+        return getattr(bayesmix, self.kind.class_name)(data=data, **arguments)
 
 
 def read_model_file(path: str | PathLike[str]) -> ModelFile:
@@ -168,10 +191,10 @@ def read_model_file(path: str | PathLike[str]) -> ModelFile:
 
 def parse_model_file(content: bytes, folder: Path) -> ModelFile:
     """Any bytes give a model file or `InputError`. Paths are relative to `folder`."""
-    top = parse_toml(content)
+    top = known_keys(parse_toml(content), _TOP)
     # The version and kind decide which keys exist, so they are checked first.
-    version, name = top.get("version", FORMAT_VERSION), top.get("model", "glmm")
-    _check_table({"version": version, "model": name}, _TOP, "")
+    first = {"version": top.get("version", FORMAT_VERSION), "model": top.get("model", "glmm")}
+    version, name = _checked(first, _TOP, "").values()
     if version != FORMAT_VERSION:
         raise InputError(
             f"It has format version {version}, but this bayesmix reads version {FORMAT_VERSION}."
@@ -181,16 +204,18 @@ def parse_model_file(content: bytes, folder: Path) -> ModelFile:
 
     keys = {**_TOP, **kind.arguments}
     homes = dict.fromkeys(keys, "") | dict.fromkeys(_DATA, "data") | dict.fromkeys(_FIT, "fit")
-    _check_table(top, keys, "", homes)
-    _check_table(top.get("data", {}), _DATA, "data", homes)
-    _check_table(top.get("fit", {}), _FIT, "fit", homes)
+    top = _checked(top, keys, "", homes)
+    data = _checked(top.get("data", {}), _DATA, "data", homes)
+    fit = _checked(top.get("fit", {}), _FIT, "fit", homes)
     priors = _flattened(top.get("priors", {}))
-    _check_table(priors, dict.fromkeys(priors, str), "priors")
+    for label, prior in priors.items():
+        _checked({label: prior}, {label: str}, "priors")
     if "formula" not in top:
         raise InputError('It needs a formula above its first table: formula = "y ~ x + (1 | g)".')
     if absent := [key for key in kind.required if key not in top]:
         raise InputError(f"The model {name!r} needs {absent[0]!r}.")
 
+    linked = _take_linked(top, folder)
     arguments = {
         key: _flattened(top[key])
         if isinstance(top[key], dict) and key != "parameters"
@@ -198,40 +223,75 @@ def parse_model_file(content: bytes, folder: Path) -> ModelFile:
         for key in ("formula", *kind.arguments)
         if key in top
     }
-    if isinstance(maps := top.get("neighbours"), dict):
-        arguments["neighbours"] = {
-            name: _located(own, folder) if isinstance(own, str) else own
-            for name, own in maps.items()
-        }
+    _unquote_within(arguments)
     return ModelFile(
         kind,
         arguments | ({"priors": priors} if priors else {}),
-        _data_source(top.get("data", {}), folder),
-        top.get("fit", {}),
+        _data_source(data, folder),
+        fit,
         top.get("title", ""),
         top.get("source", ""),
+        linked,
     )
 
 
-def _check_table(
+def _take_linked(top: dict[str, Any], folder: Path) -> list[LinkedFile]:
+    """Remove the entries that name files. Only neighbours may instead be listed in place."""
+    linked: list[LinkedFile] = []
+    for table in [name for name in ARGUMENTS if isinstance(top.get(name), dict)]:
+        keys = {"path": str, **_READING, **(_PEDIGREE if table == "pedigree" else {})}
+        for column, own in top.pop(table).items():
+            entry = known_keys(own, keys) if isinstance(own, dict) else {"path": own}
+            if isinstance(entry.get("path"), str) and (column != "path" or table == "neighbours"):
+                options = _checked(entry, keys, f"{table}.{column}")
+                path = _located(options.pop("path"), folder)
+                linked.append(LinkedFile(table, column, path, options))
+            elif table == "neighbours" and not isinstance(own, str):
+                top.setdefault(table, {})[column] = own
+            else:
+                raise InputError(
+                    f'[{table}] gives a file for a column of the data, as in site = "sites.csv", '
+                    f"but {column!r} does not."
+                )
+    related = [file.column for file in linked if file.table != "neighbours"]
+    if twice := [column for column in related if related.count(column) > 1]:
+        raise InputError(f"{twice[0]!r} may have only one pedigree, covariance or precision.")
+    return linked
+
+
+def _unquote_within(arguments: dict[str, Any]) -> None:
+    """Where a list or a table holds numbers, and never labels."""
+    if "intervals" in arguments:
+        arguments["intervals"] = unquoted(arguments["intervals"])
+    if "metric" in arguments:
+        arguments["metric"] = {name: unquoted(x) for name, x in arguments["metric"].items()}
+    for own in arguments.get("parameters", {}).values():
+        if isinstance(own, dict):
+            own.update({key: unquoted(x) for key, x in own.items()})
+
+
+def _checked(
     values: Mapping[str, Any], keys: Keys, table: str, homes: Mapping[str, str] | None = None
-) -> None:
+) -> dict[str, Any]:
     def place(table: str) -> str:
         return f"under [{table}]" if table else "above the first table"
 
-    for key, value in values.items():
+    found = known_keys(values, keys)
+    for key, given in found.items():
         if key not in keys:
             if homes and key in homes:
                 raise InputError(f"{key!r} belongs {place(homes[key])}, not {place(table)}.")
             raise InputError(f"Unknown key {key!r} {place(table)}.{_choices(key, keys)}")
         # Not isinstance, for which `true` is a whole number.
-        allowed = keys[key]
-        if type(value) not in (allowed if isinstance(allowed, tuple) else (allowed,)):
+        kinds = allowed if isinstance(allowed := keys[key], tuple) else (allowed,)
+        if type(value := as_wanted(given, kinds)) not in kinds:
             wanted = f"a table, headed [{key}]" if keys[key] is dict else _TYPE_NAMES[keys[key]]
-            found = _TYPE_NAMES[type(value)] if isinstance(value, dict | list) else _shown(value)
-            raise InputError(f"{key!r} {place(table)} must be {wanted}, not {found}.")
+            seen = _TYPE_NAMES[type(value)] if isinstance(value, dict | list) else _shown(value)
+            raise InputError(f"{key!r} {place(table)} must be {wanted}, not {seen}.")
         if isinstance(value, int) and abs(value) >= 2**128:
             raise InputError(f"{key!r} {place(table)} is too large.")
+        found[key] = value
+    return found
 
 
 def _shown(value: object) -> str:

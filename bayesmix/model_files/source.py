@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayesmix.data.design.building import build_design
-from bayesmix.data.reading.tables import read_table
+from bayesmix.data.reading.tables import read_with_labels
 from bayesmix.data.table.factors import level_label
-from bayesmix.data.table.frames import listing, suggestion
+from bayesmix.data.table.frames import listing, spelt_as, suggestion
 from bayesmix.datasets.catalogue import load_dataset
 from bayesmix.errors import InputError
 
@@ -29,9 +29,10 @@ class DataSource:
 
     def load(self) -> pd.DataFrame:
         if isinstance(self.location, Path):
-            data = read_table(self.location, **self.reading)
+            data = read_with_labels(self.location, self.reading, list(self.levels))
         else:
             data = load_dataset(self.location)
+        data = spelt_as(data, list(self.levels))
         if self.subset is not None:
             data = data.loc[_meeting(self.subset, data)].copy()
         for name, levels in self.levels.items():

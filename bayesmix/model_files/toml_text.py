@@ -11,7 +11,11 @@ MAX_BYTES = 1_000_000
 # tomllib needs memory quadratic in the number of parts of a dotted key.
 _MAX_DOTS_IN_A_LINE = 1000
 
-_QUOTED_PATH = re.compile(r'(\bpath[ \t]*=[ \t]*")([^"\n]*)"')
+_QUOTED_PATH = re.compile(
+    r"""(\bpath[ \t]*=[ \t]*"|=[ \t]*"(?=[^"\n]*\.(?:[ct]sv|txt|gal|ped|xls.?|ods|rds)"))"""
+    r'([^"\n]*)"',
+    re.IGNORECASE,
+)
 _DELIBERATE_ESCAPE = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}")
 
 

@@ -1,3 +1,4 @@
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -61,7 +62,9 @@ def test_windows_paths_name_the_same_file(path):
         ("[priors]", "[prior]", "Did you mean 'priors'"),
         ("draws = 200", 'link = "log"', "'link' belongs above the first table"),
         ("version = 1", "seed = 1", r"'seed' belongs under \[fit\]"),
-        ("200", '"200"', "must be a whole number, not '200'"),
+        ("200", '"2.000"', "must be a whole number, not '2.000'"),
+        ("200", '"2,000"', "must be a whole number, not '2,000'"),
+        ("200", "200\nDraws = 5", "'draws' is given twice"),
         ("200", "true", "must be a whole number, not true"),
         ('"Normal(0, 1)"', "1", "must be text in quotes"),
         ("version = 1", "version = 2\nnovelty = 1", "format version 2"),
@@ -132,6 +135,42 @@ def test_any_content_gives_a_model_file_or_an_input_error(content):
 @pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
 def test_shipped_files_build_their_models_and_credit_their_data(path):
     file = read_model_file(path)
-    model = getattr(bmx, file.kind.class_name)(data=file.data.load(), **file.arguments)
-    assert model.parameters
+    assert file.build().parameters
     assert file.source
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        *(("200", number) for number in ('"200"', '" 200 "', "200.0", "2e2", '"2e2"')),
+        ("version = 1", 'Version = "1"'),
+        ("[data]\npath", "[DATA]\nPath"),
+    ],
+)
+def test_quoted_numbers_and_capitals_change_nothing(old, new):
+    file = parse(CLEAN.replace(old, new))
+    assert file == parse(CLEAN)
+    assert type(file.fit_options["draws"]) is int
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'model = "coxpotts"\nintervals = [<1>, <2.5>]\nflexible = <false>\nmetric.age = <2>',
+        'model = "nlmm"\ngroup = "g"\nlimit = <0.1>\nparameters.ka = { start = <-1.5> }',
+        'sigma = <2.5>\nevent = "1"\ncategories = ["1", "02"]',
+    ],
+)
+def test_quoted_numbers_in_each_kind_of_model(text):
+    text = f'formula = "y ~ x"\n{text}\n[data]\npath = "a.csv"'
+    quoted, bare = (parse(re.sub("[<>]", mark, text)).arguments for mark in ('"', ""))
+    assert quoted == bare
+    assert quoted.get("categories", ["1", "02"]) == ["1", "02"]
+
+
+def test_declared_levels_stay_labels_under_a_name_in_another_case(tmp_path):
+    (tmp_path / "a.csv").write_text("y,Dose\n1,5%\n2,10%\n3,20%\n")
+    text = 'formula = "y ~ dose"\n[data]\npath = "a.csv"\nlevels.dose = ["20%", "5%", "10%"]'
+    with pytest.warns(bmx.BayesmixWarning, match="'Dose' for 'dose'"):
+        data = parse_model_file(text.encode(), tmp_path).data.load()
+    assert data["dose"].cat.codes.tolist() == [1, 2, 0]

@@ -72,6 +72,5 @@ def test_a_checkpoint_resumes_under_either_pandas(folder, version, tmp_path):
 
 @files("*.toml")
 def test_a_model_file_builds_its_model(path):
-    file = read_model_file(path)
-    model = getattr(bmx, file.kind.class_name)(data=file.data.load(), **file.arguments)
+    model = read_model_file(path).build()
     assert (model.kind, len(model.data)) == (path.stem, 36)

@@ -262,7 +262,7 @@ def test_rates_on_a_map_from_a_model_file_and_in_the_report(tmp_path):
         'neighbours = {area = "map.csv"}\n[data]\npath = "rows.csv"\n'
     )
     file = read_model_file(tmp_path / "model.toml")
-    again = bmx.PRIMM(data=rows, **file.arguments).fit(seed=2)
+    again = file.build().fit(seed=2)
     assert_same_posterior(*(draws_by_label(x.model, x.posterior) for x in (fit, again)))
 
 

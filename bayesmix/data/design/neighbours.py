@@ -11,7 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from bayesmix.data.design.relations import read_relationship
-from bayesmix.data.reading.tables import read_table
+from bayesmix.data.reading.decoding import decode
+from bayesmix.data.reading.tables import read_relation_table
 from bayesmix.data.table.factors import level_label
 from bayesmix.data.table.frames import column_labels, listing, select_columns
 from bayesmix.errors import InputError
@@ -56,7 +57,9 @@ def _read(given: Any, name: str) -> Neighbours:
         pairs = zip(labels[first], labels[second], strict=True)
         return _with_outlines(_from_pairs(pairs, labels), given, name)
     if isinstance(given, str | PathLike):
-        return _from_file(Path(given).expanduser(), what)
+        return read_map_file(Path(given).expanduser(), what, {})
+    if isinstance(given, Neighbours):
+        return given
     if isinstance(given, Mapping) and _SAVED in given:
         (row, column, value), labels = given[_SAVED], given["labels"]
         lower = sparse.coo_array((value, (row, column)), shape=(len(labels),) * 2)
@@ -123,7 +126,9 @@ def _from_table(table: pd.DataFrame, what: str) -> Neighbours:
         rows, columns = (sorted(map(level_label, axis)) for axis in matrix.axes)
         return rows == columns and not isinstance(matrix.index, pd.RangeIndex)
 
-    for matrix in (table, table.set_index(table.columns[0])) if table.size else ():
+    # As objects, because pandas would take the labels 1, 2, 3 for a plain count of rows.
+    first = pd.Index(table.iloc[:, :1].to_numpy(object).ravel(), dtype=object)
+    for matrix in (table, table.iloc[:, 1:].set_axis(first)) if table.size else ():
         if labelled(matrix):
             return _from_matrix(matrix, what)
     if table.shape[1] == 2:
@@ -137,24 +142,31 @@ def _from_table(table: pd.DataFrame, what: str) -> Neighbours:
     )
 
 
-def _from_file(path: Path, what: str) -> Neighbours:
+def read_map_file(path: Path, what: str, options: Mapping[str, Any]) -> Neighbours:
+    """`options` are those of `read_table`."""
     if path.suffix.lower() == ".gal":
-        return _from_lists(_read_gal(path), what)
-    table = read_table(path)
+        if odd := sorted(options.keys() - {"encoding"}):
+            raise InputError(f"{odd[0]} does not apply to a GAL file.")
+        return _from_lists(_read_gal(path, options.get("encoding")), what)
+    table, numbered = read_relation_table(path, options)
+    heading = column_labels(table)
+    if len(heading) == 3 and heading[0] == "rownames" and len(table) != 2:
+        table, heading = table.iloc[:, 1:], heading[1:]
     found = _from_table(table, what)
-    if table.shape[1] == 2 and set(heading := column_labels(table)) & set(found.labels):
+    if len(heading) == 2 and (numbered or set(heading) & set(found.labels)):
         # The file has no heading, and its first line is a pair like the others.
-        return _from_pairs([heading, *table.astype(object).itertuples(index=False)])
+        first = [name for name in heading if name != "column_2"]
+        return _from_pairs([first, *table.astype(object).itertuples(index=False)])
     return found
 
 
-def _read_gal(path: Path) -> dict[str, list[str]]:
+def _read_gal(path: Path, encoding: str | None) -> dict[str, list[str]]:
     """GeoDa's format: a heading, and then each area's name, count of neighbours, and those."""
     try:
-        heading, _, body = path.read_text("utf-8-sig", "replace").strip().partition("\n")
+        heading, *body = decode(path.read_bytes(), encoding).strip().splitlines() or [""]
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    words, lists, at = body.split(), dict[str, list[str]](), 0
+    words, lists, at = " ".join(body).rstrip("\x1a").split(), dict[str, list[str]](), 0
     while at < len(words):
         area, count = words[at], "".join(words[at + 1 : at + 2])
         if not count.isdecimal() or at + 2 + int(count) > len(words) or area in lists:

@@ -59,13 +59,9 @@ def typed_columns(
 ) -> list[Any]:
     """One array for each column of cells. A column with any word in it stays text."""
     columns = [_Column(name, cells[:, i], lines, given) for i, name in enumerate(names)]
-    marks = _only({column.marks[0] for column in columns if len(column.marks) == 1})
-    order = _only({dates.shown_order(column.readings) for column in columns} - {None})
-    return [column.values(_decimal_mark(column, given, marks), order) for column in columns]
-
-
-def _only(evidence: set[Any]) -> str | None:
-    return evidence.pop() if len(evidence) == 1 else None
+    evidence = {column.marks[0] for column in columns if len(column.marks) == 1}
+    marks = evidence.pop() if len(evidence) == 1 else None
+    return [column.values(_decimal_mark(column, given, marks)) for column in columns]
 
 
 def _decimal_mark(column: "_Column", given: Conventions, settled: str | None) -> str:
@@ -188,12 +184,12 @@ class _Column:
         pairs = ((cell, f"{cell}0") for cell in self._typed if _SHORT_DECIMAL.fullmatch(cell))
         return next((pair for pair in pairs if pair[1] in cells), None)
 
-    def values(self, mark: str, date_order: str | None) -> Any:
+    def values(self, mark: str) -> Any:
         distinct = self._numbers(mark) if mark in self.marks else None
         if distinct is not None:
             distinct = self._announced(distinct)
         elif self.readings:
-            distinct = self._dates(date_order)
+            distinct = self._dates()
         return (self._others() if distinct is None else distinct).take(self._codes)
 
     def _announced(self, numbers: Any) -> Any:
@@ -214,8 +210,8 @@ class _Column:
                 )
         return numbers
 
-    def _dates(self, shown: str | None) -> Any:
-        chosen = dates.choose(self.readings, self._order, shown)
+    def _dates(self) -> Any:
+        chosen = dates.choose(self.readings, self._order)
         cells = [text for text in self._numerals if text]
         if isinstance(chosen, str):
             warn(f"Column {self.name!r}, with dates such as {cells[0]!r}, stays text: {chosen}.")

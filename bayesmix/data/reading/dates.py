@@ -66,15 +66,8 @@ def possible_readings(texts: Sequence[str]) -> list[Reading]:
     return found
 
 
-def shown_order(readings: Sequence[Reading]) -> str | None:
-    """The order of day and month, if this column allows only one."""
-    if len(readings) == 1 and readings[0].by_position and not readings[0].short_years:
-        return readings[0].order
-    return None
-
-
-def choose(readings: Sequence[Reading], stated: str | None, shown: str | None) -> Reading | str:
-    """The one reading, or else why there is none. `shown` is the order in other columns."""
+def choose(readings: Sequence[Reading], stated: str | None) -> Reading | str:
+    """The one reading, or else why there is none."""
     if stated:
         readings = [
             x for x in readings if x.order == stated or not (x.by_position or x.short_years)
@@ -93,10 +86,7 @@ def choose(readings: Sequence[Reading], stated: str | None, shown: str | None) -
             )
     if all(other.dates == first.dates for other in readings):
         return first
-    return next(
-        (reading for reading in readings if reading.order == shown),
-        "either the day or the month could come first. Give date_order as 'dmy' or 'mdy'",
-    )
+    return "either the day or the month could come first. Give date_order as 'dmy' or 'mdy'"
 
 
 def _date(match: re.Match[str]) -> datetime:

@@ -92,7 +92,7 @@ def is_blank(row: Sequence[str]) -> bool:
     return not clean("".join(row))
 
 
-def to_frame(grid: Grid, given: Conventions) -> pd.DataFrame:
+def to_frame(grid: Grid, given: Conventions, row_numbers: bool = False) -> pd.DataFrame:
     """A typed frame from rows of equal length, the first of which is the header."""
     if len(grid.rows) < 2:
         raise InputError("it has a header but no rows of data.")
@@ -101,7 +101,7 @@ def to_frame(grid: Grid, given: Conventions) -> pd.DataFrame:
     used = [i for i, name in enumerate(header) if name or not is_blank(cells[:, i].tolist())]
     if not header[used[0]] and len(used) > 1:
         header[used[0]] = "rownames"
-        if _are_row_numbers(cells[:, used[0]]):
+        if not row_numbers and _are_row_numbers(cells[:, used[0]]):
             del used[0]
     names = [header[i] or f"column_{i + 1}" for i in used]
     given = replace(given, text=require_columns(given.text, names))

@@ -51,6 +51,7 @@ class _Options:
     text: Collection[str] = ()
     date_order: str | None = None
     labels: Collection[str] = ()
+    row_numbers: bool = False
 
     def checked(self) -> "_Options":
         decimal, separator, header_row = self.decimal, self.separator, self.header_row
@@ -129,20 +130,26 @@ def read_with_labels(
     return _read_file(path, _Options(**options, labels=labels))
 
 
-def read_with_any_header(path: str | PathLike[str], options: Mapping[str, Any]) -> pd.DataFrame:
-    """`read_table` for a matrix or a list of pairs, whose first line may well be numbers."""
+def read_relation_table(
+    path: str | PathLike[str], options: Mapping[str, Any]
+) -> tuple[pd.DataFrame, bool]:
+    """A matrix or a list of pairs, and whether its first line was found to be all numbers.
+
+    Numbers above the columns or beside the rows may be labels, so both are kept.
+    """
+    stated, numbered = _Options(**options, row_numbers=True), False
     try:
         with collecting_warnings() as notes:
-            table = read_table(path, **options)
+            table = _read_file(path, stated)
     except NumbersForNamesError as error:
-        return read_table(path, **options, header_row=error.line)
+        table, numbered, notes = _read_file(path, replace(stated, header_row=error.line)), True, []
     for message, category in notes:
         warn(message, category)
-    return table
+    return table, numbered
 
 
 def _read_file(path: str | PathLike[str], options: _Options) -> pd.DataFrame:
-    file, options = existing_file(path), options.checked()
+    file, options = _existing_file(path), options.checked()
     try:
         return _read(file, options)
     except NumbersForNamesError as error:
@@ -201,10 +208,10 @@ def _read_cells(raw: bytes, suffix: str, options: _Options) -> pd.DataFrame:
         text=options.text,
         labels=options.labels,
     )
-    return to_frame(grid, conventions)
+    return to_frame(grid, conventions, options.row_numbers)
 
 
-def existing_file(path: str | PathLike[str]) -> Path:
+def _existing_file(path: str | PathLike[str]) -> Path:
     if not isinstance(path, str | PathLike):
         raise InputError(f"read_table needs the path of a file, not {type(path).__name__}.")
     file = Path(path).expanduser()
