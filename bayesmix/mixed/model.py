@@ -169,9 +169,9 @@ class MixedModel(BaseModel[SomeFit]):
     def observed(self) -> Observed:
         """The response, as the family read it."""
         family, sets = self._parts.family, self._parts.family.sets
-        times = sets if family.kind == "survival" else None
+        times, columns = sets if family.kind == "survival" else None, family.response.columns
         return Observed(
-            name=str(family.response.columns[0].name),
+            name=str(columns[max(len(columns) - 2, 0) if times else 0].name),
             kind=family.kind,
             values=family.values,
             trials=family.trials if family.kind == "binomial" else None,

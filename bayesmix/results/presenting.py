@@ -20,8 +20,8 @@ class Presenting(Posterior):
     def findings(self, prob: float = 0.95) -> list[str]:
         """Tell each column's effect, each interaction and each grouping factor in a sentence.
 
-        Each compares averages over the fitted rows, with the other columns as they are. The
-        estimates are posterior medians, on the response's scale.
+        Each compares averages over the fitted rows, with the other columns as they are, over
+        the population of groups. The estimates are posterior medians, on the response's scale.
         """
         from bayesmix.checks.findings.sentences import find
 

@@ -176,9 +176,10 @@ class ExactProcess(Process):
         return np.reshape([apply(self._root(np, x), own) for x, own in pairs], values.shape)
 
     def effects(self, library: Library, free: Sequence[Any], standard: Any) -> Any:
-        if library is np:
+        if library is np and free[1].size > 1:
             return free[0][..., None] * self._by_draw(np.matmul, free[1], standard)
-        return free[0][0] * (self._root(library, free[1][0]) @ standard)
+        sd, length = (own.ravel()[0] for own in free)
+        return sd * (self._root(library, length) @ standard)
 
     def standardise(self, free: Sequence[Floats], effects: Floats) -> Floats:
         def solve(root: Floats, values: Floats) -> Floats:

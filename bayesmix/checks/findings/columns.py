@@ -55,7 +55,10 @@ class Column:
         return list(self.values.iloc[order[np.unique(at)]].drop_duplicates())
 
     def shown(self, value: Any) -> str:
-        return f"{value:z.10g}" if isinstance(value, float) else level_label(value)
+        if self.is_factor or not isinstance(value, float):
+            return level_label(value)
+        digits = 3 - int(np.floor(np.log10(np.ptp(self.numbers))))
+        return f"{round(value, digits):z.12g}"
 
     def position(self, values: list[Any]) -> Floats:
         if self.is_factor:

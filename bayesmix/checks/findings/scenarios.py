@@ -87,14 +87,22 @@ def outcomes(model: Model) -> list[Outcome]:
     return [Outcome(model, f"the average {name}", name)]
 
 
+def population_effects(model: Model) -> Effects:
+    """The fitted groups' own effects would give intervals that hold for those groups alone.
+
+    A nonlinear curve is told for a typical subject, and an inverse link has no average.
+    """
+    stated = model.specification()
+    return "zero" if "parameters" in stated or stated.get("link") == "inverse" else "average"
+
+
 class Scenarios:
     """Averages over at most so many of the fitted rows, under at most so many draws."""
 
     def __init__(self, outcome: Outcome, draws: xr.Dataset, n_rows: int, n_draws: int) -> None:
         self.outcome, model = outcome, outcome.model
         self.draws, fitted = spaced_draws(draws, 1, n_draws), model.fitted_data
-        stored = all(own.variable in draws for own in model.effect_variables if own.grouped)
-        self._effects: Effects = "include" if stored else "average"
+        self._effects = population_effects(model)
         rows = fitted if len(fitted) <= n_rows else self._spread(fitted, n_rows)
         weights = row_weights(model, rows)
         self._rows, self._shares = rows[weights > 0], weights[weights > 0] / weights.sum()
@@ -108,11 +116,14 @@ class Scenarios:
         return pool.iloc[order[((np.arange(count) + 0.5) * len(pool) / count).astype(int)]]
 
     def _predictive(
-        self, settings: Sequence[Mapping[str, Any]], rows: pd.DataFrame | None = None
+        self,
+        settings: Sequence[Mapping[str, Any]],
+        effects: Effects,
+        rows: pd.DataFrame | None = None,
     ) -> Predictive:
         rows = self._rows if rows is None else rows
         rows = pd.concat([rows.assign(**own) for own in settings], ignore_index=True)
-        return self.outcome.model.predictive(self.draws, rows, self._effects, generator(0))
+        return self.outcome.model.predictive(self.draws, rows, effects, generator(0))
 
     def _average(self, predictive: Predictive, count: int) -> Floats:
         size, n_draws = len(self._rows), count_draws(self.draws)
@@ -126,20 +137,20 @@ class Scenarios:
 
     def under(self, *settings: Mapping[str, Any]) -> Floats:
         """As (setting, draw)."""
-        return self._average(self._predictive(settings), len(settings))
+        return self._average(self._predictive(settings, self._effects), len(settings))
 
     def in_own_groups(self, positions: Integers, settings: Sequence[Mapping[str, Any]]) -> Floats:
         """The posterior means of some fitted rows, as (setting, row)."""
         rows = self.outcome.model.fitted_data.iloc[positions]
         every = np.arange(len(settings) * len(rows))
-        values = self.outcome.of(self._predictive(settings, rows), every)
+        values = self.outcome.of(self._predictive(settings, "include", rows), every)
         return np.asarray(values.mean(axis=0).reshape(len(settings), -1))
 
     def in_groups(
         self, roots: Mapping[str, Floats], standard: Floats, *settings: Mapping[str, Any]
     ) -> Floats:
         """With all rows in one group, whose standard effects are given: (group, setting, draw)."""
-        predictive = self._predictive([own for _ in standard for own in settings])
+        predictive = self._predictive([own for _ in standard for own in settings], "include")
         codes = np.repeat(np.arange(len(standard)), len(settings) * len(self._rows))
         ends = np.cumsum([root.shape[-1] for root in roots.values()])
         for (variable, root), own in zip(

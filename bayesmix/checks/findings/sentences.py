@@ -15,8 +15,8 @@ from scipy.stats import qmc
 from bayesmix.arrays import Floats
 from bayesmix.checks.findings import pictures
 from bayesmix.checks.findings.columns import Column, joined_pairs, told_columns
-from bayesmix.checks.findings.scenarios import Outcome, Scenarios, outcomes
-from bayesmix.checks.findings.wording import Words, joined, sentence
+from bayesmix.checks.findings.scenarios import Outcome, Scenarios, outcomes, population_effects
+from bayesmix.checks.findings.wording import Words, is_nil, joined, sentence
 from bayesmix.data.formula.syntax import column_names
 from bayesmix.errors import InputError, collecting_warnings
 from bayesmix.posterior.protocol import Model
@@ -41,11 +41,14 @@ class Teller:
 
     def __init__(self, outcome: Outcome, draws: xr.Dataset, prob: float) -> None:
         slow = outcome.horizon is not None or "parameters" in outcome.model.specification()
-        self.n_rows = min(len(outcome.model.fitted_data), 1000 if slow else 10_000)
-        n_draws = int(np.clip((200_000 if slow else 2_000_000) // self.n_rows, 400, 2000))
+        self.n_rows = min(len(outcome.model.fitted_data), 1000 if slow else 5000)
+        n_draws = int(np.clip((200_000 if slow else 1_000_000) // self.n_rows, 400, 2000))
         self._exact = Scenarios(outcome, draws, self.n_rows, n_draws)
         self._rough = Scenarios(outcome, draws, 50 if slow else 120, 200 if slow else 400)
         self._outcome, self._words, self._prob = outcome, Words(outcome.is_chance, prob), prob
+        groups = list(outcome.observed.groups)
+        typical = groups and population_effects(outcome.model) == "zero"
+        self._typical = f"in a typical level of {joined(groups)}, " if typical else ""
 
     def _at(self, column: Column, values: Sequence[Any], **others: Any) -> Floats:
         scenarios = self._exact if len(values) <= _MOST_NAMED else self._rough
@@ -59,7 +62,11 @@ class Teller:
         levels = column.levels[:_MOST_LEVELS] if column.is_factor else column.at(0.1, 0.5, 0.9)
         found = self._at(column, levels)
         text = (self._of_factor if column.is_factor else self._of_number)(column, levels, found)
+        if all(map(is_nil, found[1:] - found[0])):
+            text = f"the model gives {column.name} no part in {self._outcome.phrase}"
+            return Finding(f"Effect of {column.name}", sentence(text))
         text = f"averaged over {joined(partners)}, {text}" if partners else text
+        text = self._typical + text
         draw = partial(pictures.effect, self._rough, column, None, self._prob)
         return self._finding(f"Effect of {column.name}", text, draw)
 
@@ -126,7 +133,7 @@ class Teller:
             )
         typical = np.median(slopes, axis=1)
         gentle = 1 / _BENT < typical[0] / typical[-1] < _BENT
-        if gentle or not words.sure(slopes[0] - slopes[-1]):
+        if gentle or doubt or not words.sure(slopes[0] - slopes[-1]):
             return (
                 f"{phrase} is {words.level(found[0])} where {column.name} is {names[0]}, and "
                 f"{words.change(whole)} where it is {names[-1]}{doubt}"
@@ -151,7 +158,7 @@ class Teller:
             f"{words.signed(gap)} where {by.name} is {by.shown(x)}"
             for gap, x in zip(gaps, levels, strict=True)
         ]
-        text = f"{self._step(column)} is {joined(parts)}"
+        text = f"{self._typical}{self._step(column)} is {joined(parts)}"
         if len(levels) == 2:
             between = gaps[1] - gaps[0]
             doubt = ", so it is uncertain which is larger" * (not words.sure(between))

@@ -65,6 +65,10 @@ class Words:
         return f"{value}{self._points} {word} ({self._interval} {low} to {high})"
 
 
+def is_nil(difference: Floats) -> bool:
+    return bool(np.abs(difference).max() <= _ROUNDING)
+
+
 def _is_fixed(difference: Floats) -> bool:
     return bool(np.ptp(difference) <= max(1e-10 * np.abs(difference).max(), _ROUNDING))
 

@@ -92,12 +92,12 @@ class Inspection:
         return [*columns.table_covariates(kept[own], self.rows), *self.further]
 
     def outliers(self) -> Iterator[Trial]:
-        design, fixed = self.design, self.design.rows.fixed[self.rows]
+        fixed = self.design.rows.fixed[self.rows]
         for term in self.parts.mean.terms:
             if not isinstance(term, GroupEffects) or not term.independent:
                 continue
             group = next((x for x in self.groups if x.name == term.group), None)
-            if group is None or design.groups[term.number].terms[0] != "Intercept":
+            if group is None or term.terms[0] != "Intercept":
                 continue
             line = columns.standardised(fixed)
             within = (line - group.means(line)[group.codes]).std(axis=0)

@@ -33,10 +33,10 @@ class Findings(Section):
             cards.append(tag("figure", card))
         if cards:
             reading = text(
-                "These are associations in the data, and not by themselves causes. Each is an "
-                "average over the rows, with the other columns as they are, so the model's line "
-                "can differ from the raw data. Given the model, the true value lies in a 95% "
-                "interval with probability 0.95.",
+                "These are associations in the data, and not by themselves causes.",
+                "Each is an average over the rows, with the other columns as they are, and holds "
+                "for groups at large. So the model's line can differ from the raw data.",
+                "Given the model, the true value lies in a 95% interval with probability 0.95.",
                 class_="aside",
             )
             content = tag("h2", "What was found") + tag("div", *cards, class_="grid") + reading
