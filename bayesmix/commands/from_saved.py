@@ -85,7 +85,8 @@ def check_fit(
     table = fit.check(data and _read_like(fit.model.data, data, reading), **options)
     flagged = table[table["flagged"]].to_dict("records")
     count = f"{len(flagged) or 'None'} of {len(table):,} checks found a misfit."
-    show("\n\n".join([count, *map(_misfit_text, flagged)]))
+    family = fit.model.specification().get("family")
+    show("\n\n".join([count, *(_misfit_text(row, family) for row in flagged)]))
     if target:
         write_text(target, csv_text(table.assign(arguments=table["arguments"].map(_as_json))))
         if options["progress"]:
@@ -96,11 +97,11 @@ def _as_json(arguments: Mapping[str, Any]) -> str:
     return json.dumps(arguments, ensure_ascii=False, default=str) if arguments else ""
 
 
-def _misfit_text(row: Mapping[Any, Any]) -> str:
+def _misfit_text(row: Mapping[Any, Any], family: str | None) -> str:
     lines = [f"{row['finding']} ({row['check']}, p = {row['p']:.2g})"]
     if row["repair"]:
         lines += [f"Repair: {row['repair']}"]
-        stated = {"family": row["family"], **row["arguments"]}
+        stated = {"family": "" if row["family"] == family else row["family"], **row["arguments"]}
         lines += [f"With {name} = {value!r}" for name, value in stated.items() if value != ""]
     if pd.notna(row.get("elpd_gain")):
         gain = f"{row['elpd_gain']:.1f}, with a standard error of {row['gain_se']:.1f}"

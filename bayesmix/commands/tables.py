@@ -10,7 +10,7 @@ from bayesmix.data.formula.reading import read_formula
 from bayesmix.data.formula.syntax import column_names
 from bayesmix.errors import warn
 
-_MOST_CURVES = 200
+_MOST_CURVES = 500
 
 
 def beside(rows: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:

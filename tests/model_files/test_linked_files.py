@@ -48,6 +48,7 @@ def covariance(file):
         ("covariance.g = FILE", MATRIX.to_csv()),
         ("covariance.g = FILE", MATRIX.to_csv(index=False)),
         ("covariance.g = FILE", MATRIX.to_csv(index_label="g", sep=";", decimal=",")),
+        ("covariance.g = FILE", MATRIX.rename(index=float, columns=float).to_csv()),
         ("covariance.g = FILE", MATRIX[[3, 1, 4, 2]].to_csv()),
         ("precision.g = FILE", (0 * MATRIX + np.linalg.inv(RELATED)).to_csv()),
     ],
@@ -90,6 +91,19 @@ def test_a_parent_of_both_sexes_without_a_row_draws_a_warning(parse):
 def test_faults_are_named(parse, entry, content, message):
     with pytest.raises(bmx.InputError, match=message):
         parse(entry, content).build()
+
+
+@pytest.mark.parametrize(
+    ("entry", "content", "term"),
+    [
+        ("pedigree.g = FILE", PEDIGREE + "Ann,1,2\n5,1,ANN\n", "(1 | g)"),
+        ("pedigree.g = FILE", PEDIGREE + "007,1,2\n5,1,7\n", "(1 | g)"),
+        ("neighbours.g = FILE", "a,b\n1,2\n2,3\n3,4\n4,Ann\nAnn.,1\n", "icar(g)"),
+    ],
+)
+def test_a_label_typed_in_two_ways_draws_a_warning(parse, entry, content, term):
+    with pytest.warns(bmx.BayesmixWarning, match="has both .* kept apart"):
+        parse(entry, content, term=term).build()
 
 
 GAL = "0 4 map g\n1 1\n2\n2 2\n1 3\n3 2\n2 4\n4 1\n3\n"

@@ -13,7 +13,7 @@ from scipy import sparse
 from bayesmix.data.design.relations import read_relationship
 from bayesmix.data.reading.decoding import decode
 from bayesmix.data.reading.tables import read_relation_table
-from bayesmix.data.table.factors import level_label
+from bayesmix.data.table.factors import level_label, warn_of_similar_labels
 from bayesmix.data.table.frames import column_labels, listing, select_columns
 from bayesmix.errors import InputError
 
@@ -44,6 +44,7 @@ def read_maps(given: Any) -> dict[str, Neighbours]:
     for name, own in maps.items():
         if not own.links.nnz:
             raise InputError(f"In the neighbours of {name}, no two areas touch.")
+        warn_of_similar_labels(f"The map of {name}", own.labels)
     return maps
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.design.relations import Relationship
-from bayesmix.data.table.factors import level_label
+from bayesmix.data.table.factors import level_label, warn_of_similar_labels
 from bayesmix.data.table.frames import describe_rows, listing, select_columns
 from bayesmix.errors import InputError
 
@@ -60,6 +60,7 @@ def pedigree_precision(
         raise InputError(
             f"These animals are their own ancestors: {listing(error.args[1][1:])}."
         ) from None
+    warn_of_similar_labels("The pedigree", order)
     number = {label: i for i, label in enumerate(order)}
     codes = np.full((len(order), 2), -1)
     for label, own in parents.items():

@@ -36,7 +36,7 @@ _TO_PLAIN = {
     ",": str.maketrans(",", ".", ". '’"),
 }
 _ZONED_DATE = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:?\d\d)")
-_NAMES_A_DATE = re.compile(r"(?i)(?<![a-z])(?:date|datum|fecha)(?![a-z])")
+_NAMES_A_DATE = re.compile(r"(?i)(?<![a-z])(?:date|day|dob|datum|fecha)(?![a-z])")
 # From 1982 to 2064, as a spreadsheet counts days.
 _SERIAL_DAYS = 30_000, 60_000
 

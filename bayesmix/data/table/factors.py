@@ -105,6 +105,17 @@ def warn_of_similar_levels(name: str, factor: Factor) -> None:
         )
 
 
+def warn_of_similar_labels(what: str, labels: Sequence[str]) -> None:
+    """In a pedigree or on a map, a label typed in two ways silently cuts a link."""
+    plain = [str(resemblance_key(_as_typed(label))) for label in labels]
+    if len(set(plain)) < len(plain):
+        first, second = _first_pair(plain)
+        warn(
+            f"{what} has both {labels[first]!r} and {labels[second]!r}. They are kept apart; "
+            "spell them alike if they are the same."
+        )
+
+
 def _as_typed(text: str) -> str:
     """Without what keyboards and word processors vary: width, curly marks, a closing full stop."""
     plain = plain_text(unicodedata.normalize("NFKC", text)).translate(_STRAIGHT).rstrip(".")

@@ -132,6 +132,16 @@ def test_ambiguous_dates_need_their_order(read, cells, cause):
         build_design("~ x", frame)
 
 
+def test_another_column_does_not_settle_the_order_of_dates(read):
+    with pytest.warns(BayesmixWarning, match="'start' was read as dates|'end'.*either the day"):
+        assert read("start,end\n25/12/2020,03/04/2021\n").end[0] == "03/04/2021"
+
+
+def test_a_spreadsheets_count_of_days_is_pointed_out(read):
+    with pytest.warns(BayesmixWarning, match="45296, which stay numbers"):
+        assert read("day,y\n45296,1\n45305,2\n").day.tolist() == [45296, 45305]
+
+
 def test_a_stated_order_of_dates(read):
     content = column("03/04/2020|05/06/2020")
     assert read(content, date_order="dmy").x[0] == pd.Timestamp(2020, 4, 3)
