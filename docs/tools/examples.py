@@ -2,12 +2,13 @@
 
 A page's `python` blocks run in order, as one script, in an empty folder. What a block prints goes
 into a `text` block straight after it. A PNG file that it saves replaces the page's picture of
-that name.
+that name, and so does the top of an HTML file, as Chromium shows it.
 """
 
 import argparse
 import io
 import re
+import shutil
 import sys
 import warnings
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ from typing import Any
 
 import pandas as pd
 from PIL import Image
+from playwright.sync_api import sync_playwright
 
 from bayesmix import BayesmixWarning, ConvergenceWarning
 
@@ -51,7 +53,16 @@ def run(page: Path, example: re.Match[str], namespace: dict[str, Any]) -> str:
     return "\n".join(fill(line, COLUMNS) for line in printed.getvalue().splitlines()).strip("\n")
 
 
-def shrink(source: Path | io.BytesIO, target: Path | io.BytesIO) -> None:
+def photograph(report: Path, picture: Path) -> None:
+    """Save the first screen of an HTML file."""
+    with sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
+        tab = browser.new_page(viewport={"width": 1280, "height": 860})
+        tab.goto(report.resolve().as_uri())
+        tab.screenshot(path=picture)
+
+
+def shrink(source: Path, target: Path) -> None:
     """Store a picture no wider than a page, in few colours."""
     picture = Image.open(source).convert("RGB")
     picture.thumbnail((PIXELS, picture.height))
@@ -72,7 +83,10 @@ def refresh(page: Path) -> None:
         if page.read_text(encoding="utf-8") != before:
             raise RuntimeError(f"{page.name} was edited while its examples ran; run them again.")
         for link in PICTURE.findall(after):
-            if (drawn := Path(Path(link).name)).exists():
+            drawn = Path(Path(link).name)
+            if (report := drawn.with_suffix(".html")).exists() and not drawn.exists():
+                photograph(report, drawn)
+            if drawn.exists():
                 shrink(drawn, page.parent / link)
     page.write_text(after, encoding="utf-8", newline="\n")
 

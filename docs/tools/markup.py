@@ -16,6 +16,19 @@ PIECES = re.compile(
     r"^```math\n(?P<block>.*?)^```$|^```.*?^```$|`[^`]+`|(?<![\w$])\$(?P<inline>[^$\s][^$\n]*)\$",
     re.MULTILINE | re.DOTALL,
 )
+# latex2mathml takes a tilde for a letter and a bar for an operator, and sets no space after "log".
+SPACING = {
+    "<mi>&#x0007E;</mi>": "<mo>&#x0223C;</mo>",
+    '<mo stretchy="false">&#x0007C;</mo>': "<mi>&#x0007C;</mi>",
+}
+FUNCTION = re.compile(r"\\(?:log|cosh)\b(?= )")
+
+
+def mathml(latex: str, display: str = "inline") -> str:
+    equation = convert(FUNCTION.sub(r"\g<0>\\,", latex), display=display)
+    for crowded, spaced in SPACING.items():
+        equation = equation.replace(crowded, spaced)
+    return equation
 
 
 class Equations(Preprocessor):
@@ -26,10 +39,10 @@ class Equations(Preprocessor):
 
     def _typeset(self, piece: re.Match[str]) -> str:
         if piece["block"]:
-            equation = convert(piece["block"], display="block")
+            equation = mathml(piece["block"], "block")
             return self.md.htmlStash.store(f'<div class="equation">{equation}</div>')
         if piece["inline"]:
-            return self.md.htmlStash.store(f"<span>{convert(piece['inline'])}</span>")
+            return self.md.htmlStash.store(f"<span>{mathml(piece['inline'])}</span>")
         return piece[0]
 
 
@@ -37,7 +50,7 @@ class Bars(Postprocessor):
     """In a table's code a bar must be escaped, and Python-Markdown leaves the backslash in."""
 
     def run(self, text: str) -> str:
-        return re.sub(r"<td>.*?</td>", lambda cell: cell[0].replace(r"\|", "|"), text)
+        return re.sub(r"<t[dh]>.*?</t[dh]>", lambda cell: cell[0].replace(r"\|", "|"), text)
 
 
 class Markup(Extension):
