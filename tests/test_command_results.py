@@ -93,6 +93,16 @@ def test_a_survival_curve_for_each_combination_of_covariates(tmp_path):
     assert exact.between(curves["lower"], curves["upper"]).all()
 
 
+def test_survival_at_a_time_follows_the_choice_of_effects(tmp_path):
+    rng, site = np.random.default_rng(1), np.repeat(range(6), 20)
+    data = pd.DataFrame({"time": rng.exponential(np.exp(site / 2)), "dead": 1, "site": site})
+    fit = bmx.GLMM("Surv(time, dead) ~ (1 | site)", data, "exponential").fit(500, seed=1)
+    (new := tmp_path / "new.csv").write_text("site\n5\n")
+    result = invoke("predict", fit.save(tmp_path / "fit.nc"), new, "--time=2", "--effects=zero")
+    expected = fit.survival(data[:1], [2], effects="zero").iloc[0, 0]
+    assert pd.read_csv(io.StringIO(result.stdout))["survival(2)"][0] == pytest.approx(expected)
+
+
 @pytest.fixture
 def hold_open(monkeypatch):
     """As on Windows, refuse to replace a file of this name, so many times."""

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import bayesmix
 from bayesmix.data.table.factors import level_label
 from bayesmix.data.table.frames import listing, suggestion
 from bayesmix.errors import InputError
@@ -172,7 +172,8 @@ class ModelFile:
         for file in self.linked:
             name = ARGUMENTS[file.table]
             arguments[name] = {**arguments.get(name, {}), file.column: file.load()}
-        return getattr(bayesmix, self.kind.class_name)(data=data, **arguments)
+        module = import_module(f"bayesmix.{self.kind.class_name.lower()}.model")
+        return getattr(module, self.kind.class_name)(data=data, **arguments)
 
 
 def read_model_file(path: str | PathLike[str]) -> ModelFile:

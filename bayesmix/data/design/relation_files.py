@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesmix.data.design.pedigree import pedigree_precision
 from bayesmix.data.design.relations import Relationship, read_relationship
-from bayesmix.data.reading.cells import MISSING_AMONG_NUMBERS
+from bayesmix.data.reading.cells import MISSING_AMONG_NUMBERS, is_number
 from bayesmix.data.reading.tables import read_relation_table, read_table
 from bayesmix.data.table.columns import as_numbers, column_kind
 from bayesmix.data.table.factors import level_label
@@ -65,14 +65,14 @@ def _usual_column(table: pd.DataFrame, role: str, group: str) -> str:
 
 def read_matrix(path: Path, inverse: bool, options: Mapping[str, Any]) -> Relationship:
     """A square table under a line of labels, which a first column may repeat."""
-    table, numbered = read_relation_table(path, options)
+    table, _ = read_relation_table(path, options)
     # With a number in the corner, the first line is the first row of a matrix without labels.
-    if table.shape[1] == len(table) + 1 and not numbered:
+    if table.shape[1] == len(table) + 1 and not is_number(table.columns[0]):
         labels = [level_label(label) for label in table.iloc[:, 0]]
         if column_kind(table.iloc[:, 0]) == "number":
             # As the first column was read: 1.0 is 1.
-            numbers = pd.to_numeric(pd.Series(table.columns), errors="coerce")
-            pairs = zip(table.columns, numbers, strict=True)
+            values = pd.to_numeric(pd.Series(table.columns), errors="coerce")
+            pairs = zip(table.columns, values, strict=True)
             table.columns = pd.Index([name if pd.isna(x) else level_label(x) for name, x in pairs])
         if odd := sorted(set(labels) ^ set(table.columns[1:])):
             raise InputError(

@@ -97,7 +97,7 @@ def _amounts(column: pd.Series) -> Floats | None:
     warn(
         f"Column {column.name!r} is used as numbers, so that {distinct[0]!r} is {numbers[0]:.12g}."
     )
-    return np.array([*numbers, np.nan])[codes]
+    return np.asarray(np.array([*numbers, np.nan])[codes], float)
 
 
 def _days(column: pd.Series) -> Floats:
