@@ -73,7 +73,7 @@ class _Study:
         self.noise, self.mean = rng.normal(size=self.n), np.exp(self.eta + 0.5)
 
     def by_group(self, sd: float) -> Floats:
-        return self.rng.normal(0, sd, self.g[-1] + 1)[self.g]
+        return np.asarray(self.rng.normal(0, sd, self.g[-1] + 1)[self.g])
 
     def event(self, eta: Floats) -> Any:
         return self.rng.random(self.n) < special.expit(eta)

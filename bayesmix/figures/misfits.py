@@ -43,7 +43,7 @@ def draw(sketch: Sketch) -> Figure:
     figure, axes = canvas.new_axes(sketch.x_label, sketch.y_label)
     several = len(sketch.series) > 1
     for number, (own, colour) in enumerate(zip(sketch.series, _COLOURS, strict=False)):
-        label = None if number else "Right model, 95%"
+        label = "" if number else "Right model, 95%"
         if sketch.ticks or len(own.x) < 3:
             axes.vlines(own.x, own.lower, own.upper, color=BAND, lw=9, label=label)
         else:

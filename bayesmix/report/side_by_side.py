@@ -73,7 +73,7 @@ def _misfits(fit: Posterior) -> str:
 def _models(
     fits: Mapping[str, Posterior], losses: np.ndarray, errors: np.ndarray
 ) -> Iterator[Markup]:
-    rows = []
+    rows: list[Markup] = []
     for (name, fit), loss, error in zip(fits.items(), losses, errors, strict=True):
         model = fit.model.describe()
         formula = (

@@ -67,6 +67,12 @@ class BaseModel(ABC, Generic[SomeFit]):
         """The arguments that rebuild this model from its data."""
         return dict(self._specification)
 
+    @abstractmethod
+    def directed_checks(
+        self, draws: xr.Dataset, further: pd.DataFrame, rng: np.random.Generator
+    ) -> Any:
+        """As in `posterior.protocol.Model`."""
+
     def restated(self) -> dict[str, Any]:
         """The same, without what would not suit another formula."""
         return self.specification()

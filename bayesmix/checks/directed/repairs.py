@@ -74,7 +74,7 @@ class Repairs:
     def slope(self, covariate: Covariate, group: Group) -> Repair:
         if covariate.n_distinct > 2 and covariate.labels:
             return self.adding(f"(1 | {group.text}:{covariate.text})")
-        joined = []
+        joined: list[Node] = []
 
         def widened(part: Node) -> Node:
             match part:

@@ -27,7 +27,9 @@ class Column:
     @cached_property
     def numbers(self) -> Floats:
         """Or a factor's codes."""
-        return 1.0 * as_factor(self.values).codes if self.is_factor else as_numbers(self.values)
+        return np.asarray(
+            as_factor(self.values).codes if self.is_factor else as_numbers(self.values), float
+        )
 
     @cached_property
     def levels(self) -> list[Any]:
@@ -50,7 +52,10 @@ class Column:
         if self.is_factor or self.values.nunique() <= _GRID_POINTS:
             return self.levels
         order = np.argsort(self.numbers)
-        even = np.linspace(self.numbers.min(), self.numbers.max(), _GRID_POINTS)
+        # Half of the points follow the data, which may be crowded where the curve is steep.
+        ends, count = (self.numbers.min(), self.numbers.max()), _GRID_POINTS // 2 + 2
+        crowded = np.quantile(self.numbers, np.linspace(0, 1, count))
+        even = np.concatenate([np.linspace(*ends, count), crowded])
         at = np.minimum(np.searchsorted(self.numbers[order], even), len(order) - 1)
         return list(self.values.iloc[order[np.unique(at)]].drop_duplicates())
 

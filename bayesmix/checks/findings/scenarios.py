@@ -113,7 +113,7 @@ class Scenarios:
         few = spaced_draws(self.draws, 1, 8)
         predictive = self.outcome.model.predictive(few, pool, self._effects, generator(0))
         order = np.argsort(self.outcome.of(predictive, np.arange(len(pool))).mean(axis=0))
-        return pool.iloc[order[((np.arange(count) + 0.5) * len(pool) / count).astype(int)]]
+        return pool.take(order[((np.arange(count) + 0.5) * len(pool) / count).astype(int)])
 
     def _predictive(
         self,

@@ -95,9 +95,8 @@ def _other_tails(
     base = getattr(family, "base", family).name
 
     def repair(name: str) -> Repair | None:
-        if not name or (
-            name == "lognormal" and family.values.min() < (family.zero == "impossible") * 1e-300
-        ):  # type: ignore[attr-defined]
+        zeros = getattr(family, "zero", "") != "impossible"
+        if not name or (name == "lognormal" and family.values.min() < (0 if zeros else 1e-300)):
             return None
         if name == "student_t":
             return repairs.of_family(repairs.family.replace(base, name))
