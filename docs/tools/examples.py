@@ -57,7 +57,7 @@ def photograph(report: Path, picture: Path) -> None:
     """Save the first screen of an HTML file."""
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
-        tab = browser.new_page(viewport={"width": 1280, "height": 860})
+        tab = browser.new_page(viewport={"width": 1040, "height": 615})
         tab.goto(report.resolve().as_uri())
         tab.screenshot(path=picture)
 
