@@ -118,9 +118,9 @@ def make_target(structure: Structure, priors: Priors) -> kernel.Target:
     laws = np.array([kernel_law(law) for law in priors.laws])
     transforms = [list(TRANSFORMS).index(name) for name in priors.transforms]
     n, is_sd = len(structure.owner), np.zeros(len(laws), np.int64)
-    is_sd[n - len(structure.family.errors) : n + structure.n_varying] = 1
+    is_sd[n - len(structure.family.errors) : n + len(structure.distinct)] = 1
     return kernel.Target(
-        structure.density.value,
+        structure.likelihood,
         structure.subjects,
         structure.covariates.by_subject,
         structure.owner,
@@ -129,6 +129,8 @@ def make_target(structure: Structure, priors: Priors) -> kernel.Target:
         np.column_stack([transforms, laws[:, 0]]).astype(np.int64),
         np.hstack([laws[:, 1:], [priors.bounds(j) for j in range(len(laws))]]),
         is_sd,
+        structure.sd_of,
+        len(structure.family.errors),
     )
 
 

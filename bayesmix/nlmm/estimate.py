@@ -18,7 +18,7 @@ from bayesmix.nlmm.maximum import LEAST_EFFECTIVE_DRAWS, Maximum
 from bayesmix.nlmm.newton import invert, root_change, vanishing, vanishing_errors
 from bayesmix.nlmm.parameters import TRANSFORMS
 from bayesmix.nlmm.structure import Population, Structure
-from bayesmix.posterior.protocol import Description, Model
+from bayesmix.posterior.protocol import Description, Effects, Model
 from bayesmix.results.estimate import Estimate, Quantity, Scale
 
 INFORMATIONS = ("linearised", "score", "louis")
@@ -46,6 +46,21 @@ class NLMMEstimate(GroupedEstimate):
         one = Population(population.coefficients[None, None], population.root[None, None])
         return self._structure.dataset(one, self._modes[None, None])
 
+    def predict(
+        self,
+        new: pd.DataFrame | None = None,
+        *,
+        effects: Effects = "include",
+        condition: bool | None = None,
+    ) -> pd.DataFrame:
+        """Give the expected response at the estimates, in a column `mean`.
+
+        Known subjects take their conditional modes. So do new ones who have samples of their own,
+        under `condition` as in `NLMMFit.predict`; other new ones take zero.
+        """
+        model = cast(Any, self.model).conditioned(condition, self._point)
+        return self._predict(model, new, effects)
+
     def standard_errors(self) -> pd.DataFrame:
         """Set the estimates beside their `linearised`, `score` and `louis` standard errors.
 
@@ -67,9 +82,9 @@ class NLMMEstimate(GroupedEstimate):
         `rse`, the relative standard error, is `se` as a percentage of the estimate's size.
         """
         structure, local = self._structure, self._maximum.top.local
-        root, term = local.population.root, structure.term
-        change = root_change(structure, root, np.eye(len(structure.entries[0]))) @ root.T
-        every = np.arange(len(root))
+        root, sds = local.population.root, structure.parameters["sd"]
+        change = root_change(structure, root, np.eye(structure.n_entries)) @ root.T
+        every = structure.distinct
         rows, columns = (np.concatenate([every, own]).astype(int) for own in structure.pairs)
         slopes = (change + change.swapaxes(1, 2))[:, rows, columns]
         covariance = invert(_information(structure, local, self.information))
@@ -77,9 +92,9 @@ class NLMMEstimate(GroupedEstimate):
         if covariance is not None:
             own = covariance[-len(slopes) :, -len(slopes) :]
             errors = np.sqrt(np.einsum("ka,kl,la->a", slopes, own, slopes))
-        labels = [*term.sds, *structure.parameters.get("cor", ())]
+        labels = [*sds, *structure.parameters.get("cor", ())]
         errors[self.summary().loc[labels, "se"].isna()] = np.nan
-        names = [x.replace("sd(", "var(", 1) for x in term.sds]
+        names = [x.replace("sd(", "var(", 1) for x in sds]
         names += [x.replace("cor(", "cov(", 1) for x in labels[len(names) :]]
         values = {"estimate": (root @ root.T)[rows, columns], "se": errors}
         return _with_relative_errors(pd.DataFrame(values, pd.Index(names, name="parameter")))
@@ -92,12 +107,13 @@ class NLMMEstimate(GroupedEstimate):
         if not isinstance(other, NLMMEstimate):
             return False
         large, small = (each.model.specification() for each in (self, other))
-        shared = large.keys() - {"parameters", "covariance", "priors", "time", "conventions"}
+        free = {"parameters", "covariance", "priors", "time", "conventions", "occasions"}
+        shared = (large.keys() | small.keys()) - free
         transforms = [
             {k: v["transform"] for k, v in x["parameters"].items()} for x in (large, small)
         ]
         return (
-            all(large[name] == small.get(name) for name in shared)
+            all(large.get(name) == small.get(name) for name in shared)
             and transforms[0] == transforms[1]
             and set(other._structure.labels) <= set(self._structure.labels)
         )
@@ -115,9 +131,9 @@ class NLMMEstimate(GroupedEstimate):
     @property
     def shrinkage(self) -> "pd.Series[float]":
         """For each varying parameter, 1 minus the SD of the subjects' modes over the model's SD."""
-        spread = np.sqrt(np.square(self._modes).mean(axis=0))
+        spread, n = np.sqrt(np.square(self._modes).mean(axis=0)), self._structure.n_between
         shrinkage = 1 - spread / self._maximum.top.local.population.sd
-        return pd.Series(shrinkage, list(self._structure.term.terms), name="shrinkage")
+        return pd.Series(shrinkage[:n], self._structure.names[:n], name="shrinkage")
 
     @property
     def traces(self) -> pd.DataFrame:
@@ -263,7 +279,7 @@ def _jacobian(structure: Structure, population: Population) -> Floats:
     pairs = zip(structure.transforms, uncentring @ population.coefficients, strict=True)
     slopes = np.array([TRANSFORMS[name].slope(value) for name, value in pairs])
     rows, columns = structure.pairs
-    n, n_entries = len(slopes), len(structure.entries[0])
+    n, n_entries = len(slopes), structure.n_entries
     change = root_change(structure, root, np.eye(n_entries)) @ root.T
     change = (change + change.swapaxes(1, 2)) / np.outer(sd, sd)
     log_sd = np.einsum("ajj->aj", change) / 2

@@ -18,6 +18,8 @@ from bayesmix.posterior.protocol import Kind
 
 Named = Mapping[str, Any]
 """The parameters on their natural scales, by name: all tensors, or all arrays."""
+WHICH = "which response"
+"""Among those, each row's response, where there are several."""
 FAMILIES: list[type["Family"]] = []
 
 
@@ -25,7 +27,7 @@ FAMILIES: list[type["Family"]] = []
 class Reading:
     """The user's say in how the response is read."""
 
-    error: str = "constant"
+    error: Any = "constant"
     limit: Floats | None = None
     below: np.ndarray | None = None
     event: Any = None
@@ -95,6 +97,11 @@ class Family(ABC):
 
     def survival(self, curve: Floats, own: Named, time: float) -> Floats:
         raise InputError("Survival curves need a Surv() response.")
+
+    @property
+    def dispensable(self) -> Sequence[str]:
+        """The residual SDs of which one may be zero."""
+        return ()
 
     def facts(self) -> dict[str, str]:
         return {}

@@ -37,7 +37,11 @@ class FreeVariables:
         varying, n_beta = structure.names, len(structure.parameters["beta"])
         wanted = [
             *map(self._coefficient_name, range(n_beta)),
-            *(f"sd_{name}" for name in varying[: structure.n_varying]),
+            *(f"sd_{name}" for name in varying[: structure.n_between]),
+            *(
+                f"sd_{varying[structure.bases[j]]}_occasion"
+                for j in structure.distinct[structure.n_between :]
+            ),
             *(f"partial_{varying[k]}_{varying[j]}" for j, k in partial_correlations(structure)),
         ]
         taken = {*_LEADING, "sample", "row", "centred", CENTRED, RESPONSE, STANDARD, *errors}

@@ -8,7 +8,7 @@ from bayesmix.errors import InputError
 from bayesmix.nlmm.families.normal import Gaussian
 from bayesmix.nlmm.louis import Local
 from bayesmix.nlmm.newton import root_change
-from bayesmix.nlmm.structure import Population, Structure, run_on_rows
+from bayesmix.nlmm.structure import Population, Structure
 
 _MOST_STEPS = 100
 
@@ -18,7 +18,7 @@ def conditional_modes(structure: Structure, local: Local) -> Floats:
     root, d, n_parameters = local.population.root, structure.n_varying, len(structure.names)
     means, program = (
         structure.means(local.population.coefficients),
-        structure.density.derivatives(range(d)),
+        structure.differentiated(range(d)),
     )
 
     def measure(standard: Floats) -> tuple[Floats, Floats]:
@@ -62,18 +62,15 @@ def linearised_information(structure: Structure, population: Population, effects
     family, root, d = continuous_family(structure), population.root, structure.n_varying
     values = structure.means(population.coefficients)
     values[:, :d] += effects
-    order, (columns, starts) = np.sort(structure.codes), structure.subjects
+    order, starts = np.argsort(structure.codes, kind="stable"), structure.subjects.starts
     location, sd = (
-        run_on_rows(
-            structure.row_function(
-                lambda f, own, _, j=j: family.location_and_sd(f, own, pt)[j]
-            ).derivatives(),
-            values[order].T,
-            columns[: len(structure.inputs)],
-        )
+        structure.slopes(
+            structure.row_function(lambda f, own, _, j=j: family.location_and_sd(f, own, pt)[j]),
+            values,
+        )[:, order]
         for j in (0, 1)
     )
-    n_errors, n_entries = len(family.errors), len(structure.entries[0])
+    n_errors, n_entries = len(family.errors), structure.n_entries
     n_means = len(structure.owner) - n_errors
     changes = root_change(structure, root, np.eye(n_entries)) @ root.T
     changes += changes.swapaxes(1, 2)

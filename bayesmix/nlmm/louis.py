@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayesmix.arrays import Floats
 from bayesmix.nlmm.integration import Points, StandIns, Weighted, integrate, total_with_error
@@ -67,6 +68,9 @@ def explore(
     slopes, n = np.zeros((d, d)), len(structure.owner)
     slopes[rows, columns] = slopes[columns, rows] = scores[:, n:].sum(axis=0)
     hessian[n:, n:] += slopes[np.ix_(rows, rows)] * np.equal.outer(columns, columns)
+    if structure.occasions:
+        ties = block_diag(np.eye(n), structure.ties)
+        scores, hessian = scores @ ties, ties.T @ hessian @ ties
     found = StandIns.matching(structure.means(population.coefficients), root, *moments)
     total, error = total_with_error(likelihoods)
     return Local(population, total, error, scores, -(hessian + hessian.T) / 2, found, ess)

@@ -86,7 +86,7 @@ def _run_all(
         done.append(count)
 
     # Differentiate before the threads start, and so only once.
-    _ = structure.derivatives
+    _ = structure.likelihood, structure.derivatives
     futures = [
         pool.submit(run_saem, structure, units, *own, advance)
         for own in zip(starts, schedules, rng.spawn(len(starts)), strict=True)
@@ -133,7 +133,7 @@ def _compare(structure: Structure, runs: list[Run], reach: Floats, rough: Points
     for scout in scouts:
         if not all(_apart(top, scout.last) for _, top in found):
             continue
-        density = structure.density.value
+        density = structure.likelihood
         heights = integrate(
             structure,
             scout.last,
@@ -185,7 +185,8 @@ def _finish(
     structure: Structure, top: Climb, reach: Floats, rng: np.random.Generator, mapper: Mapper
 ) -> Climb:
     """Climb again with many more draws, and more still if some subject has few effective ones."""
-    per_batch = 512 if len(structure.covariates.by_subject) <= 500 else 128
+    cheap = len(structure.covariates.by_subject) <= 500 and structure.system is None
+    per_batch = 512 if cheap else 128
     for factor in (1, 4):
         points, local = Points.draw(structure, per_batch * factor, rng, mapper), top.local
         local = explore(structure, local.population, local.stand_ins, points)

@@ -20,7 +20,9 @@ from bayesmix.data.table.columns import as_numbers
 from bayesmix.errors import InputError, warn
 from bayesmix.nlmm import building, sampling
 from bayesmix.nlmm.estimate import NLMMEstimate, check_information, make_estimate
+from bayesmix.nlmm.fit import NLMMFit
 from bayesmix.nlmm.free_variables import FreeVariables
+from bayesmix.nlmm.individualising import individualise, sample_columns
 from bayesmix.nlmm.maximum import maximise
 from bayesmix.nlmm.parameters import Parameter, read_parameters
 from bayesmix.nlmm.prediction import Predictions
@@ -36,13 +38,12 @@ from bayesmix.posterior.protocol import (
     Panel,
     read_conventions,
 )
-from bayesmix.results.fit import Fit
 from bayesmix.results.model import BaseModel
 from bayesmix.running.options import SamplingOptions
 from bayesmix.running.sampled import Sampled
 
 
-class NLMM(BaseModel[Fit]):
+class NLMM(BaseModel[NLMMFit]):
     """A curve whose parameters vary between subjects.
 
     Parameters
@@ -50,13 +51,14 @@ class NLMM(BaseModel[Fit]):
     formula : str
         A response and an expression in columns and parameters, such as
         "conc ~ one_compartment_oral(t, dose, ka, V, CL)" or "height ~ base + slope * age".
+        Several responses in one column take "dv ~ switch(dvid, cp = central / V, pca = effect)".
     data : pandas or Polars data frame
     group : str
         The column that tells subjects apart.
     parameters : dict
         From each name in the expression to a `Parameter`.
     error : {"constant", "proportional", "combined", "exponential"}
-        For a continuous response.
+        For a continuous response. Several responses may have a dict, by their labels.
     family : str, optional
         "gaussian", "bernoulli", "cumulative", "poisson", "weibull" or "exponential"; or
         "log_likelihood", if the expression is itself each row's log density.
@@ -70,7 +72,15 @@ class NLMM(BaseModel[Fit]):
         The label that is a binary event, or the status, 1 or 2, of a survival event; the
         categories of an ordinal response, lowest first.
     time : str, optional
-        The column along which the report draws curves.
+        The column along which the report draws curves, and a system is solved.
+    system : str, optional
+        Differential equations, such as "d/dt(central) = -CL / V * central", whose compartments
+        the formula may use.
+    doses : bool or dict
+        Whether the rows are dosing records, with the columns AMT, EVID, CMT, RATE, II, ADDL, SS
+        and MDV in any letter case. A dict maps those names to others.
+    occasions : dict, optional
+        From one column to the parameters that also vary between its levels within a subject.
     functions : dict, optional
         PyTensor functions that the expression calls, by name.
     priors : dict, optional
@@ -81,7 +91,9 @@ class NLMM(BaseModel[Fit]):
     """
 
     kind: ClassVar[str] = "nlmm"
-    fit_class = Fit
+    fit_class = NLMMFit
+    _conditions = False
+    _estimates: xr.Dataset | None = None
 
     def __init__(
         self,
@@ -89,7 +101,7 @@ class NLMM(BaseModel[Fit]):
         data: Any,
         group: str,
         parameters: Mapping[str, Parameter],
-        error: str = "constant",
+        error: str | Mapping[Any, str] = "constant",
         *,
         family: str | None = None,
         covariance: str | Sequence[Sequence[str]] = "diagonal",
@@ -98,6 +110,9 @@ class NLMM(BaseModel[Fit]):
         event: Any = None,
         categories: Sequence[Any] | None = None,
         time: str | None = None,
+        system: str | None = None,
+        doses: bool | Mapping[str, str | None] = False,
+        occasions: Mapping[str, str | Sequence[str]] | None = None,
         functions: Mapping[str, Callable[..., Any]] | None = None,
         priors: Mapping[str, str] | None = None,
         missing: str = "raise",
@@ -118,13 +133,19 @@ class NLMM(BaseModel[Fit]):
             "missing": missing,
             "conventions": conventions,
         }
-        self._structure = structure = building.build_structure(
-            data, declared, functions or {}, stated
-        )
+        # Only if given, so that the specification of an earlier release's fit still matches.
+        further = {
+            "system": system,
+            "doses": None if doses is False else doses,
+            "occasions": occasions,
+        }
+        stated |= {name: value for name, value in further.items() if value is not None}
+        structure = building.build_structure(data, declared, functions or {}, stated)
         if time is not None:
             as_numbers(structure.design.kept[time])
         slopes = building.sensitivities(structure)
         self._units, prior_units = parameter_units(structure, slopes, conventions)
+        self._structure = structure = structure.with_same_graphs(units=self._units)
         self._doubts = [*origin_cautions(structure, slopes[1:]), *structure.family.cautions()]
         self._cautions = [*self._doubts, *building.separation(structure, slopes[1:])]
         self._priors = choose_priors(structure, prior_units, {} if priors is None else priors)
@@ -139,6 +160,50 @@ class NLMM(BaseModel[Fit]):
 
         model = build_pymc_model(self._structure, self._priors)
         return with_kernel(model, FreeVariables(self._structure, self._priors), self._units)
+
+    def curve(self, values: Mapping[str, float] | None = None) -> "pd.Series[float]":
+        """Compute the curve in each fitted row, for a subject with no effects.
+
+        Parameters
+        ----------
+        values : dict, optional
+            By the labels of the summary, on the natural scale. Other parameters keep their
+            starting values, and other covariates' slopes are 0.
+        """
+        structure = self._structure
+        means = structure.means(
+            building.coefficients_at(structure, {} if values is None else values)
+        )
+        building.require_solved(structure, means, "these values")
+        curve = structure.in_rows(structure.curve.value, means, structure.inputs)[0]
+        return pd.Series(curve, structure.design.rows.index, name="curve")
+
+    def with_data(self, data: Any) -> Self:
+        """Build the same model on other rows. Some of `fitted_data` keep their doses."""
+        system = self._structure.system
+        if system and (rows := system.observations_among(self.data, data)) is not None:
+            data = system.observing_only(self.data, rows)
+        return super().with_data(data)
+
+    def conditioned(self, condition: bool | None, estimates: xr.Dataset | None = None) -> Self:
+        """A view whose predictions use new subjects' own samples: by modes, given `estimates`."""
+        if not isinstance(condition, bool | np.bool_ | None):
+            raise InputError(f"condition must be True or False, not {condition!r}.")
+        view, default = copy(self), self._structure.system is not None
+        view._conditions = default if condition is None else bool(condition)
+        view._estimates = estimates
+        return view
+
+    def _failed_solves(self, before: Any) -> list[str]:
+        tried, failed = self._solves() - before
+        note = (
+            f"The system could not be solved for {failed:,} of {tried:,} proposals of a subject's "
+            "parameters. They were rejected, as if the data ruled them out."
+        )
+        return [note] if failed else []
+
+    def _solves(self) -> np.ndarray:
+        return self._structure.sums.counts if self._structure.sums else np.zeros(2, int)
 
     def estimate(
         self,
@@ -181,8 +246,10 @@ class NLMM(BaseModel[Fit]):
         require_count("starts", starts, 1)
         schedule = Schedule(iterations[0], iterations[1], chains, starts, progress, cores)
         rng = np.random.default_rng(recorded_seed(seed))
+        before = self._solves()
         maximum = maximise(self._structure, self._units, schedule, rng)
-        maximum = replace(maximum, cautions=[*self._doubts, *maximum.cautions])
+        cautions = [*self._doubts, *maximum.cautions, *self._failed_solves(before)]
+        maximum = replace(maximum, cautions=cautions)
         estimate = make_estimate(self, self._structure, maximum, information)
         estimate.announce()
         return estimate
@@ -192,6 +259,8 @@ class NLMM(BaseModel[Fit]):
             self._structure,
             Schedule(progress=options.progress, cores=options.cores),
         )
+        if options.sampler == "nuts" and structure.system is not None:
+            self._build_pymc()
         maximum = maximise(structure, self._units, schedule, rng, precise=False)
         notes = maximum.cautions
         for note in notes:
@@ -199,9 +268,11 @@ class NLMM(BaseModel[Fit]):
         sample = (
             sampling.sample_with_nuts if options.sampler == "nuts" else sampling.sample_compiled
         )
-        reach = coefficient_reach(structure, self._units)
+        reach, before = coefficient_reach(structure, self._units), self._solves()
         sampled = sample(structure, self._priors, maximum.top.local, reach, options, rng)
-        return replace(sampled, notes=[*notes, *sampled.notes])
+        for note in (failures := self._failed_solves(before)):
+            warn(note)
+        return replace(sampled, notes=[*notes, *failures, *sampled.notes])
 
     def sample_prior(self, draws: int, rng: np.random.Generator) -> xr.Dataset:
         return sampling.sample_prior(self._structure, self._priors, draws, rng)
@@ -210,6 +281,8 @@ class NLMM(BaseModel[Fit]):
 
     def free_variables(self, draws: xr.Dataset) -> xr.Dataset:
         """The free variables of `pymc` that stored draws lack."""
+        if self._structure.system is not None:
+            return xr.Dataset()
         return FreeVariables(self._structure, self._priors).of_draws(draws)
 
     def stored_draws(self, posterior: xr.Dataset) -> xr.Dataset:
@@ -260,7 +333,8 @@ class NLMM(BaseModel[Fit]):
 
     def specification(self) -> dict[str, Any]:
         """The arguments that rebuild this model from its data."""
-        own = self._structure.expression.own_functions
+        own, system = self._structure.expression.own_functions, self._structure.system
+        own = own | (system.expression.own_functions if system else {})
         return self._specification | ({"functions": own} if own else {})
 
     def fingerprint(self) -> Floats:
@@ -271,6 +345,11 @@ class NLMM(BaseModel[Fit]):
         values = structure.means(structure.start)[0] + self._units * np.linspace(
             0.01, 0.02, len(self._units)
         )
+        if structure.system is not None:
+            alike = np.tile(values, (len(structure.term.levels), 1))
+            return np.nan_to_num(
+                structure.in_rows(structure.curve.value, alike, structure.inputs)[0, rows]
+            )
         at = np.repeat(values[:, None], len(rows), axis=1)
         return np.nan_to_num(
             run_on_rows(structure.curve.value, at, structure.inputs[:, rows])
@@ -291,7 +370,7 @@ class NLMM(BaseModel[Fit]):
         facts = {
             "Family": f"{family.name}; the curve is the {family.meaning}",
             **family.facts(),
-            "Rows": structure.design.describe_rows(),
+            **_of_rows(structure),
             **structure.design.time_units(),
             f"Levels of {group.group}": f"{len(group.levels):,}",
             "Parameters": ", ".join(scales),
@@ -328,7 +407,13 @@ class NLMM(BaseModel[Fit]):
         rng: np.random.Generator,
     ) -> Predictions:
         """The response's distribution in new or fitted rows, given each draw."""
-        return Predictions(self._structure, draws, new, effects, rng)
+        if not (self._conditions and new is not None and effects == "include"):
+            return Predictions(self._structure, draws, new, effects, rng)
+        stated, estimates = self._specification, self._estimates
+        found = Predictions(self._structure, draws, new, effects, rng, sample_columns(stated))
+        population = found.layout.structure.population(draws if estimates is None else estimates)
+        found.given = individualise(found.layout, stated, population, rng, estimates is not None)
+        return found
 
     def directed_checks(
         self, draws: xr.Dataset, further: pd.DataFrame, rng: np.random.Generator
@@ -345,7 +430,22 @@ class NLMM(BaseModel[Fit]):
         return curve_sections(self._structure, self.observed(), draws, self._specification["time"])
 
 
+def _of_rows(structure: Structure) -> dict[str, str]:
+    design, system, occasions = structure.design, structure.system, structure.occasions
+    facts = {"Rows": design.describe_rows()}
+    if system is not None:
+        method = "in closed form" if structure.equations.linear else "numerically"
+        facts["Compartments"] = f"{', '.join(system.statements.compartments)}; solved {method}"
+        if system.doses is not None:
+            facts["Rows"] = f"{len(design.kept):,} observations, among {len(design.data):,} records"
+    if occasions is not None:
+        facts["Occasions"] = f"{len(occasions.slots):,}, by {occasions.column}"
+    return facts
+
+
 def _for_json(value: object) -> object:
+    if isinstance(value, Mapping):
+        return dict(value)
     if isinstance(value, np.generic):
         return value.item()
     return float(value) if isinstance(value, Real) else str(value)

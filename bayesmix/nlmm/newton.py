@@ -47,13 +47,13 @@ def _absolute_inverse(information: Floats) -> tuple[Floats, float]:
 def root_change(structure: Structure, root: Floats, entries: Floats) -> Floats:
     """L T, for these entries of T. Leading axes are kept."""
     triangle = np.zeros((*entries.shape[:-1], *root.shape))
-    triangle[(..., *structure.entries)] = entries
+    triangle[(..., *structure.entries)] = entries @ structure.ties.T
     return np.asarray(root @ triangle)
 
 
 def root_diagonal(structure: Structure) -> Integers:
     """Where the root's diagonal lies among the coordinates of a `Local`."""
-    return len(structure.owner) + np.flatnonzero(np.equal(*structure.entries))
+    return len(structure.owner) + structure.ties[np.equal(*structure.entries)].argmax(axis=1)
 
 
 def _falls_to_zero(local: Local, at: Integers, least_fall: float) -> np.ndarray:
@@ -70,10 +70,10 @@ def vanishing(structure: Structure, local: Local) -> np.ndarray:
 
 def vanishing_errors(structure: Structure, local: Local) -> np.ndarray:
     """Mark, among the coefficients, a part of a combined error whose best value is zero."""
-    n, marks = len(structure.owner), np.zeros(len(structure.owner), bool)
-    if len(structure.family.errors) == 2:
+    marks = np.isin(structure.covariates.labels, structure.family.dispensable)
+    if marks.any():
         # On the way to zero, Newton's steps in the logarithm tend to -1/2.
-        marks[-2:] = _falls_to_zero(local, np.arange(n - 2, n), 0.4)
+        marks[marks] = _falls_to_zero(local, np.flatnonzero(marks), 0.4)
     return marks
 
 
@@ -100,7 +100,9 @@ def climb(
     """
     n, d, path = len(structure.owner), structure.n_varying, list[Population]()
     diagonal = root_diagonal(structure)
-    units = reach[structure.covariates.is_intercept][:d]
+    units = ((reach * structure.covariates.is_intercept) @ structure.membership)[
+        structure.bases[:d]
+    ]
     while np.isfinite(local.information).all():
         here, score = local.population, local.scores.sum(axis=0)
         inverse, least = _absolute_inverse(local.information)

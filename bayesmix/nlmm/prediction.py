@@ -1,6 +1,7 @@
 """The response's distribution in fitted or new rows, given draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,11 +13,10 @@ from scipy.stats import qmc
 
 from bayesmix.arrays import Floats, Integers
 from bayesmix.data.design.arrays import GroupRows
-from bayesmix.data.design.missing import on_complete_rows
-from bayesmix.data.table.frames import select_columns
 from bayesmix.errors import InputError, warn
 from bayesmix.nlmm.family import Named
-from bayesmix.nlmm.structure import Structure, run_on_rows
+from bayesmix.nlmm.layout import Layout, new_rows
+from bayesmix.nlmm.structure import Structure
 from bayesmix.posterior.protocol import Effects
 from bayesmix.terms.levels import Contribution
 
@@ -49,41 +49,42 @@ class Predictions:
         new: Any,
         effects: Effects,
         rng: np.random.Generator,
+        also: Sequence[str] = (),
     ) -> None:
-        self._structure, self._family, self._effects = structure, structure.family, effects
-        self._population, self._fitted = structure.population(draws), new is None
-        self._inputs, self._codes = structure.inputs, structure.codes
-        self.index: pd.Index[Any] = structure.design.rows.index
-        if new is not None:
-            needed = [
-                name for name in structure.expression.columns if name in structure.design.data
-            ]
-            frame, read = (
-                select_columns(new, needed, like=structure.design.data),
-                partial(structure.expression.read, fitting=False),
-            )
-            advice = "Correct or remove those rows before predicting."
-            self.index, self._inputs = frame.index, on_complete_rows(frame, read, advice)
-            self._new_design = structure.covariates.encode(new, len(frame))
-            if effects == "include":
-                self._codes = structure.design.encode(new).groups[0].codes
+        self.layout = layout = (
+            Layout.fitted(structure)
+            if new is None
+            else new_rows(structure, new, effects == "include", also)
+        )
+        self._structure, self._family, self._effects = layout.structure, structure.family, effects
+        self._population, self._fitted = layout.structure.population(draws), new is None
+        self.index: pd.Index[Any] = layout.frame.index
+        self.given: dict[int, Floats] = {}
+        """From the code of a new subject to effects that replace those of the population."""
         if effects == "include":
             stream, root = [int(rng.integers(2**63))], self._population.root
-            rows = GroupRows(self._codes, np.empty((len(self._codes), 0)))
+            rows = GroupRows(layout.codes, np.empty((len(layout.codes), 0)))
             self._levels = Contribution(structure.term, draws, rows, lambda: root, stream)
             self._levels.require_stored()
+            if layout.structure is not structure and self._levels.known.size:
+                self._add_occasions(structure.term.terms, rng)
+
+    def _add_occasions(self, stored: Sequence[str], rng: np.random.Generator) -> None:
+        """Draw the known subjects' effects on occasions beyond those that the fit had room for."""
+        known, terms = self._levels.known, self._structure.term.terms
+        effects = rng.standard_normal((*known.shape[:2], len(terms))) * self._population.sd[:, None]
+        effects[..., [terms.index(name) for name in stored]] = known
+        self._levels.replace(effects, self._levels.codes)
 
     def _values(self, rows: Integers) -> Floats:
         """As (parameter, draw, row), with the subjects' effects if those were asked for."""
         structure = self._structure
-        design = (
-            structure.covariates.by_subject[self._codes[rows]]
-            if self._fitted
-            else self._new_design[rows]
-        )
-        values = structure.means(self._population.coefficients, design)
+        values = structure.means(self._population.coefficients, self.layout.covariates(rows))
         if self._effects == "include":
-            values[..., : structure.n_varying] += self._levels.effects(self._levels.codes[rows])
+            effects = self._levels.effects(codes := self._levels.codes[rows])
+            for code in self.given.keys() & set(codes.tolist()):
+                effects[:, codes == code] = self.given[code][:, None]
+            values[..., : structure.n_varying] += effects
         return np.moveaxis(values, -1, 0)
 
     def _moved(self, values: Floats, standard: Floats) -> Floats:
@@ -93,9 +94,9 @@ class Predictions:
         return moved
 
     def _apply(self, of: Callable[[Floats, Named], Any], values: Floats, rows: Integers) -> Any:
-        curve = run_on_rows(self._structure.curve.value, values, self._inputs[:, rows])[0]
+        curve = self.layout.run(self._structure.curve.value, values, rows)
         with np.errstate(all="ignore"):
-            return of(curve, self._structure.natural(list(values)))
+            return of(curve, self._structure.named(list(values), self.layout.inputs[:, rows]))
 
     @cached_property
     def _quadrature(self) -> tuple[Floats, Floats]:
@@ -131,31 +132,36 @@ class Predictions:
     def simulate(self, rows: Integers, rng: np.random.Generator) -> Floats:
         values = self._values(rows)
         if self._effects == "average":
-            shape = values.shape[1], self._structure.n_varying, len(rows)
-            values = self._moved(values, rng.standard_normal(shape))
+            # A system is solved for whole subjects, so their rows share the effects.
+            owners = rows if self.layout.events is None else self.layout.courses[rows]
+            owners = pd.factorize(owners)[0]
+            shape = values.shape[1], self._structure.n_varying, owners.max() + 1
+            values = self._moved(values, rng.standard_normal(shape)[..., owners])
         draw = partial(self._family.simulate, rng=rng)
         if self._fitted:
             draw = partial(self._family.replicate, data=self._data(rows), rng=rng)
         return self._checked(self._apply(draw, values, rows), rows)
 
     def _data(self, rows: Integers) -> Floats:
-        return self._structure.columns[len(self._inputs) :, rows]
+        return self._structure.columns[len(self._structure.inputs) :, rows]
 
     def log_likelihood(self, rows: Integers) -> Floats:
         return self._density(self._structure, rows, self._data(rows))
 
     def score(self, rows: Integers, whole: Any, positions: Integers) -> Floats:
         other: Structure = whole._structure
-        if (other.names, other.expression.inputs) != (
-            self._structure.names,
+        if (list(other.declared), other.expression.inputs) != (
+            list(self._structure.declared),
             self._structure.expression.inputs,
         ):
             raise InputError("These rows lack a category of the response, or have another curve.")
-        return self._density(other, rows, other.columns[len(other.inputs) :, positions])
+        data = other.columns[len(other.inputs) :, positions]
+        if other.names != self._structure.names:
+            other = replace(other, occasions=self._structure.occasions)
+        return self._density(other, rows, data)
 
     def _density(self, structure: Structure, rows: Integers, data: Floats) -> Floats:
-        columns = np.vstack([self._inputs[:, rows], data])
-        density: Floats = run_on_rows(structure.density.value, self._values(rows), columns)[0]
+        density = self.layout.run(structure.density.value, self._values(rows), rows, data)
         return np.where(np.isnan(density), -np.inf, density)
 
     def survival(self, rows: Integers, times: Floats) -> Floats:

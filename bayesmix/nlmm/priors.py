@@ -56,7 +56,7 @@ class Priors:
 
     def log_density(self, structure: Structure, population: Population) -> Floats:
         """Of each draw, on the scales on which the priors are stated, up to a constant."""
-        free = np.hstack([population.coefficients, np.log(population.sd)])
+        free = np.hstack([population.coefficients, np.log(population.sd[:, structure.distinct])])
         values = self.arguments[: free.shape[1], : free.shape[1]] @ free.T
         parts = zip(self.laws, self.transforms, values, strict=False)
         total = sum(law.log_density(TRANSFORMS[name].inverse(x)) for law, name, x in parts)
@@ -81,8 +81,8 @@ def partial_correlations(structure: Structure) -> list[tuple[int, int]]:
 
 def from_free(structure: Structure, free: Floats) -> Population:
     n, d = len(structure.owner), structure.n_varying
-    root, remaining = np.zeros((*free.shape[:-1], d, d)), np.exp(free[..., n : n + d])
-    for at, (j, k) in enumerate(partial_correlations(structure), n + d):
+    root, remaining = np.zeros((*free.shape[:-1], d, d)), np.exp(free[..., n + structure.sd_of])
+    for at, (j, k) in enumerate(partial_correlations(structure), n + len(structure.distinct)):
         root[..., j, k] = remaining[..., j] * np.tanh(free[..., at] / 2)
         remaining[..., j] /= np.cosh(free[..., at] / 2)
     root[..., range(d), range(d)] = remaining
@@ -95,7 +95,8 @@ def to_free(structure: Structure, population: Population) -> Floats:
     for at, (j, k) in enumerate(places):
         shares[..., at] = root[..., j, k] / np.linalg.norm(root[..., j, k:], axis=-1)
     logits = special.logit((1 + np.clip(shares, -1 + 1e-12, 1 - 1e-12)) / 2)
-    return np.concatenate([population.coefficients, np.log(population.sd), logits], axis=-1)
+    log_sds = np.log(population.sd[..., structure.distinct])
+    return np.concatenate([population.coefficients, log_sds, logits], axis=-1)
 
 
 def _heavy(scale: float, *location: float) -> Prior:
@@ -106,7 +107,7 @@ def _heavy(scale: float, *location: float) -> Prior:
 def choose_priors(structure: Structure, units: Floats, stated: object) -> Priors:
     """Defaults follow the starting values and `units`; a stated prior is on the natural scale."""
     lookup, covariates = Stated(stated, structure.parameters), structure.covariates
-    n_free = len(structure.owner) + len(structure.entries[0])
+    n_free = len(structure.owner) + structure.n_entries
     laws, transforms, text, arguments = [], [], {}, np.eye(n_free)
     centred = []
 
@@ -129,8 +130,7 @@ def choose_priors(structure: Structure, units: Floats, stated: object) -> Priors
             default = _heavy(2.5 * unit / covariates.by_subject[:, k].std(), 0.0)
             add(label, lookup.find(label, "beta") or default, transform)
         elif isinstance(family, Gaussian) and label in family.errors:
-            additive = label == "sigma" and family.error in ("constant", "combined")
-            add(label, lookup.find(label) or _heavy(family.scale if additive else 0.5), transform)
+            add(label, lookup.find(label) or _heavy(family.error_scales()[label]), transform)
         elif law := lookup.find(label):
             arguments[k, : len(structure.owner)] = covariates.uncentring[k]
             add(label, law, transform)
@@ -146,7 +146,9 @@ def choose_priors(structure: Structure, units: Floats, stated: object) -> Priors
                 note += ", at the covariates' means"
                 centred.append(label)
             add(label, law, "identity", note)
-    for j, label in enumerate(structure.term.sds):
+    for j, label in zip(
+        structure.bases[structure.distinct], structure.parameters["sd"], strict=True
+    ):
         wide = structure.declared[structure.names[j]].transform == "identity"
         add(label, lookup.find(label, "sd") or _heavy(2.5 * units[j] if wide else 1.0), "log")
     labels = structure.parameters.get("cor", [])

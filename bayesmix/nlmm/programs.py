@@ -79,7 +79,7 @@ class RowFunction:
     def derivatives(self, hessian_rows: Sequence[int] = ()) -> Program:
         """Outputs are the value, the gradient, and these rows of the Hessian."""
         # Differentiating takes longer than a fit, and folds and simulations repeat the graph.
-        key = (*(part.tobytes() for part in self.value), len(self._parameters), *hessian_rows)
+        key = (*(part.tobytes() for part in self.value[:3]), len(self._parameters), *hessian_rows)
         if (program := _DERIVATIVES.get(key)) is None:
             gradient = self._gradient(self._output)
             hessian = [entry for j in hessian_rows for entry in self._gradient(gradient[j])]
@@ -95,6 +95,13 @@ class RowFunction:
         return list(
             pytensor.grad(None, self._parameters, known_grads=seed, disconnected_inputs="ignore")
         )
+
+
+def single_assignments(outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> Program:
+    """A program that writes no register twice, so that a part of it can be run again alone."""
+    scalars = {each: ps.float64() for each in inputs}
+    assembler = _Assembler(list(scalars.values()))
+    return assembler.program([assembler.emit(_one_row(each, scalars)) for each in outputs], False)
 
 
 def _refuse(operation: object) -> InputError:
@@ -199,7 +206,7 @@ class _Assembler:
             return self._zero
         return self._number(op.CHAIN_MULTIPLY if self.chain_rule else op.MULTIPLY, *sorted((x, y)))
 
-    def program(self, outputs: Sequence[int]) -> Program:
+    def program(self, outputs: Sequence[int], share: bool = True) -> Program:
         last_use = dict.fromkeys(outputs, len(self._values))
         for number, (kind, *operands) in reversed(list(enumerate(self._values))):
             if number in last_use and not isinstance(kind, str):
@@ -209,7 +216,7 @@ class _Assembler:
         initial, instructions, spare = [0.0] * self._n_inputs, [], list[int]()
         for number in sorted(last_use.keys() - register.keys()):
             kind, *operands = self._values[number]
-            if kind == "constant" or not spare:
+            if kind == "constant" or not (share and spare):
                 spare.append(len(initial))
                 initial.append(operands[0] if kind == "constant" else 0.0)
             register[number] = spare.pop()

@@ -10,7 +10,9 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 
 from bayesmix.arrays import Floats
+from bayesmix.errors import InputError
 from bayesmix.nlmm.curves import TO_LINE, TO_NATURAL, Tensor
+from bayesmix.nlmm.family import WHICH
 from bayesmix.nlmm.free_variables import STANDARD, FreeVariables
 from bayesmix.nlmm.priors import Priors, partial_correlations
 from bayesmix.nlmm.structure import CENTRED, Structure
@@ -35,8 +37,9 @@ def _free_value(priors: Priors, j: int, name: str) -> Tensor:
 def _root(structure: Structure, free: list[Tensor]) -> list[list[Tensor]]:
     """The symbolic twin of `priors.from_free`, row by row."""
     n, d = len(structure.owner), structure.n_varying
-    root = [[pt.exp(free[n + j]) if j == k else pt.zeros(()) for k in range(d)] for j in range(d)]
-    for at, (j, k) in enumerate(partial_correlations(structure), n + d):
+    sds = [pt.exp(free[n + number]) for number in structure.sd_of]
+    root = [[sds[j] if j == k else pt.zeros(()) for k in range(d)] for j in range(d)]
+    for at, (j, k) in enumerate(partial_correlations(structure), n + len(structure.distinct)):
         root[j][k] = root[j][j] * pt.tanh(free[at] / 2)
         root[j][j] = root[j][j] / pt.cosh(free[at] / 2)
     return root
@@ -47,7 +50,7 @@ def _add_reported(structure: Structure, coefficients: Tensor, root: Tensor) -> N
     uncentred = pt.dot(structure.covariates.uncentring, centred)
     natural = [TO_NATURAL[name](uncentred[k]) for k, name in enumerate(structure.transforms)]
     n_beta, sd = len(structure.parameters["beta"]), pt.sqrt(pt.sqr(root).sum(axis=1))
-    vectors = {"beta": pt.stack(natural[:n_beta]), "sd": sd}
+    vectors = {"beta": pt.stack(natural[:n_beta]), "sd": sd[structure.distinct]}
     if "cor" in structure.parameters:
         vectors["cor"] = (root @ root.T / pt.outer(sd, sd))[structure.pairs]
     for name, vector in vectors.items():
@@ -56,6 +59,12 @@ def _add_reported(structure: Structure, coefficients: Tensor, root: Tensor) -> N
 
 def build_pymc_model(structure: Structure, priors: Priors) -> pm.Model:
     """Its deterministic variables have the names and dimensions of a fit's posterior."""
+    if structure.system is not None:
+        raise InputError(
+            "PyMC cannot express this model: its system and doses are solved by bayesmix's own "
+            'kernel. So there is no model.pymc, from_draws or sampler="nuts". Use fit() or '
+            "estimate(); fit.to_arviz() gives the draws to ArviZ."
+        )
     family, design, codes = structure.family, structure.covariates.by_subject, structure.codes
     variables = FreeVariables(structure, priors)
     positions = {"row": np.arange(len(codes)), "centred": np.arange(len(structure.owner))}
@@ -73,16 +82,12 @@ def build_pymc_model(structure: Structure, priors: Priors) -> pm.Model:
         )
         values = []
         for j in range(len(structure.names)):
-            value = pt.add(*(free[k] * design[:, k] for k in np.flatnonzero(structure.owner == j)))
-            values.append(value + effects[:, j] if j < structure.n_varying else value)
-        own = {
-            name: value[codes] for name, value in structure.natural(values, symbolic=True).items()
-        }
+            parts = [free[k] * design[:, k] for k in np.flatnonzero(structure.owner == j)]
+            values.append(pt.add(*parts, *([effects[:, j]] if j < structure.n_varying else [])))
         inputs = [pt.constant(column) for column in structure.inputs]
-        curve = structure.expression.graph(
-            {n: own[n] for n in own if n not in family.errors}, inputs
-        )
-        needed = [*family.added, *family.errors]
+        own = structure.named([value[codes] for value in values], inputs, symbolic=True)
+        curve = structure.graph(own, inputs)
+        needed = [name for name in (*family.added, *family.errors, WHICH) if name in own]
 
         def log_density(response: Tensor, curve: Tensor, *others: Tensor) -> Tensor:
             data = [response, *map(pt.constant, family.columns[1:])]

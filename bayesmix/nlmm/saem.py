@@ -61,8 +61,8 @@ def run_saem(
     blocks = np.array([*structure.blocks, *range(d, n_parameters)], np.int64)
     reach = coefficient_reach(structure, units)
     problem = kernel.Problem(
-        structure.density.value, structure.derivatives, structure.subjects, design,
-        structure.owner, reach, blocks, d,
+        structure.likelihood, structure.derivatives, structure.subjects, design,
+        structure.owner, reach, blocks, structure.sd_of,
     )  # fmt: skip
     least = 1 if structure.family.kind == "continuous" else 2
     chains = schedule.chains or max(least, math.ceil(50 / len(design)))

@@ -35,10 +35,10 @@ def parameter_units(structure: Structure, slopes: Floats, conventions: int) -> U
     if isinstance(family, Gaussian) or family.kind == "count":
         # A poor start must not make its own prior narrow.
         scale = max(scale, float(_size(family.columns[0] - curve)))
-    moving = sizes > 1e-100
+    moving = (sizes > 1e-100) & (structure.bases == np.arange(len(sizes)))
     directions = gradient / np.where(moving, sizes, np.inf)[:, None]
     for j, name in enumerate(structure.names):
-        if (parameter := structure.declared[name]).transform != "identity":
+        if (parameter := structure.declared.get(name)) is None or parameter.transform != "identity":
             continue
         # A flat start says nothing of the parameter's size.
         start, most = abs(parameter.start), 1e3 * abs(parameter.start) or 1e99
@@ -55,7 +55,7 @@ def parameter_units(structure: Structure, slopes: Floats, conventions: int) -> U
             search[j] = min(search[j], prior[j])
         elif not moving[j]:
             search[j] = prior[j] = start or 1.0
-    return Units(search, prior)
+    return Units(search[structure.bases], prior[structure.bases])
 
 
 def _size(values: Floats) -> Floats:
@@ -91,7 +91,7 @@ def _far_intercepts(structure: Structure, gradient: Floats) -> list[str]:
         if len(ratio) < 3 or not abs(ratio.mean()) > _FAR * ratio.std() > 1e-12 * abs(ratio.mean()):
             continue
         for node, column in zip(
-            structure.expression.inputs, structure.inputs[:, rows], strict=True
+            structure.expression.inputs, structure.inputs[:, rows], strict=False
         ):
             if abs(column.mean()) > _FAR * column.std() > 0 and (
                 abs(np.corrcoef(ratio, column)[0, 1]) > 1 - 1e-9

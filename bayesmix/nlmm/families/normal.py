@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -30,13 +31,24 @@ class Gaussian(Family):
     def _read(self, column: "pd.Series[Any]", reading: Reading) -> list[Floats]:
         self.error = reading.error
         if not isinstance(self.error, str) or self.error not in _ERRORS:
-            raise InputError(f"error must be one of {listing(_ERRORS)}, not {self.error!r}.")
+            hint = " One for each response needs switch() as the curve." * isinstance(
+                self.error, dict
+            )
+            raise InputError(f"error must be one of {listing(_ERRORS)}, not {self.error!r}.{hint}")
         self.errors = ["sigma", "sigma_proportional"][: 1 + (self.error == "combined")]
-        values, limit, below = (
-            responses.read_numbers(self.name, column),
-            reading.limit,
-            reading.below,
-        )
+        values, below, limit = self.recorded(column, reading.limit, reading.below)
+        self.censored = int(below.sum())
+        if self.censored == len(values):
+            raise InputError(f"Every value of {column.name} is below the limit.")
+        if self.error == "exponential":
+            responses.require(self.name, column, values > 0, "positive under exponential error")
+        return [values, below, limit]
+
+    def recorded(
+        self, column: "pd.Series[Any]", limit: Floats | None, below: np.ndarray | None
+    ) -> list[Floats]:
+        """Any rows' `columns`: the value, whether it is below the limit, and the limit."""
+        values = responses.read_numbers(self.name, column)
         if below is None:
             below = np.zeros(len(values), bool) if limit is None else values < limit
         elif limit is not None:
@@ -44,12 +56,13 @@ class Gaussian(Family):
             responses.require(self.name, column, below | (values >= limit), wanted)
         if limit is None:
             limit = np.where(below, values, -math.inf)
-        values, self.censored = np.where(below, limit, values), int(below.sum())
-        if self.censored == len(values):
-            raise InputError(f"Every value of {column.name} is below the limit.")
-        if self.error == "exponential":
-            responses.require(self.name, column, values > 0, "positive under exponential error")
-        return [values, below.astype(float), limit]
+        return [np.where(below, limit, values), below.astype(float), limit]
+
+    def allowing_limits(self) -> "Gaussian":
+        """With a density that reads `below`, even if no fitted row was."""
+        family = copy(self)
+        family.censored = max(self.censored, 1)
+        return family
 
     def _recorded(self, values: Floats) -> list[Floats]:
         below = values <= self.columns[2]
@@ -108,6 +121,21 @@ class Gaussian(Family):
     def cdf(self, curve: Floats, own: Named, data: Floats) -> tuple[Floats, Floats]:
         at_most = special.ndtr(self._standardised(curve, own, data[0], np)[0])
         return at_most * (1 - data[1]), at_most
+
+    def error_scales(self) -> dict[str, float]:
+        """The scale of each residual SD's default prior."""
+        additive = self.error in ("constant", "combined")
+        return {x: self.scale if additive and x == "sigma" else 0.5 for x in self.errors}
+
+    def error_starts(self, curve: Floats) -> dict[str, float]:
+        """Large, so that annealing has room."""
+        size = min(float(np.sqrt(np.mean((self.columns[0] - curve) ** 2)) or self.scale), 1e99)
+        starts = {"constant": [size], "combined": [size / 2, 0.5]}.get(self.error, [1.0])
+        return dict(zip(self.errors, starts, strict=True))
+
+    @property
+    def dispensable(self) -> Sequence[str]:
+        return self.errors if self.error == "combined" else ()
 
     def facts(self) -> dict[str, str]:
         below = {"Below the limit": f"{self.censored:,} rows"} if self.censored else {}

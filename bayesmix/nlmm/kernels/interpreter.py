@@ -7,12 +7,13 @@ from numpy.typing import NDArray
 
 from bayesmix.kernels.compiling import entry, inner
 from bayesmix.kernels.vectors import Floats, add_scaled
+from bayesmix.nlmm.kernels.addresses import call_solver
 from bayesmix.nlmm.kernels.operations import apply
 
 Indices = NDArray[np.int64]
 Places = NDArray[np.uint64]
 # Long enough to hide the cost of choosing an operation, and short enough for the cache.
-_BATCH = 256
+BATCH = 256
 
 
 class Program(NamedTuple):
@@ -23,6 +24,9 @@ class Program(NamedTuple):
     initial: Floats
     """Each register's starting value. Those of constants are never overwritten."""
     outputs: Indices
+    solver: int = 0
+    task: int = 0
+    """If the curve reads a system, the addresses of what sums it by subject, and of its task."""
 
 
 class Subjects(NamedTuple):
@@ -37,15 +41,20 @@ class Subjects(NamedTuple):
 @entry
 def new_registers(program: Program) -> Floats:
     """Working space for one thread."""
-    registers = np.empty((len(program.initial), _BATCH))
-    for register in range(len(registers)):
-        for lane in range(_BATCH):
-            registers[register, lane] = program.initial[register]
+    registers = np.empty((len(program.initial), BATCH))
+    fill_registers(program, registers)
     return registers
 
 
 @inner
-def _run(program: Program, registers: Floats, size: int) -> None:
+def fill_registers(program: Program, registers: Floats) -> None:
+    for register in range(len(registers)):
+        for lane in range(BATCH):
+            registers[register, lane] = program.initial[register]
+
+
+@inner
+def run_batch(program: Program, registers: Floats, size: int) -> None:
     code = program.instructions
     for k in range(len(code)):
         out = registers[code[k, 1]][:size]
@@ -57,11 +66,11 @@ def evaluate(program: Program, inputs: Floats) -> Floats:
     """From (input, case) to (output, case)."""
     registers, n_cases = new_registers(program), inputs.shape[1]
     results = np.empty((len(program.outputs), n_cases))
-    for first in range(0, n_cases, _BATCH):
-        size = min(_BATCH, n_cases - first)
+    for first in range(0, n_cases, BATCH):
+        size = min(BATCH, n_cases - first)
         for j in range(len(inputs)):
             _copy(registers[j][:size], inputs[j][first:])
-        _run(program, registers, size)
+        run_batch(program, registers, size)
         for j in range(len(results)):
             _copy(results[j][first : first + size], registers[program.outputs[j]])
     return results
@@ -84,16 +93,19 @@ def sum_by_subject(
     """
     n_subjects, n_parameters, n_copies = values.shape
     starts, n_outputs = subjects.starts, len(program.outputs)
+    if program.solver:
+        call_solver(program.solver, program.task, starts[0], n_subjects, n_copies, values, sums)
+        return
     sums.fill(0.0)
     flat_values, flat_sums = values.reshape(-1), sums.reshape(-1)
-    places = np.empty((3, _BATCH), np.uint64)
+    places = np.empty((3, BATCH), np.uint64)
     rows, sources, targets = places[0], places[1], places[2]
-    for first_copy in range(0, n_copies, _BATCH):
-        width = min(_BATCH, n_copies - first_copy)
+    for first_copy in range(0, n_copies, BATCH):
+        width = min(BATCH, n_copies - first_copy)
         subject, row = 0, starts[0]
         while row < starts[n_subjects]:
             size = 0
-            while size + width <= _BATCH and row < starts[n_subjects]:
+            while size + width <= BATCH and row < starts[n_subjects]:
                 subject += row >= starts[subject + 1]
                 source = subject * n_parameters * n_copies + first_copy
                 target = subject * n_outputs * n_copies + first_copy
@@ -105,10 +117,16 @@ def sum_by_subject(
                 _gather(registers[j][:size], flat_values[j * n_copies :], sources, size == width)
             for j in range(len(subjects.columns)):
                 _gather(registers[n_parameters + j][:size], subjects.columns[j], rows, False)
-            _run(program, registers, size)
+            run_batch(program, registers, size)
             for j in range(n_outputs):
                 results = registers[program.outputs[j]][:size]
                 _add(results, flat_sums[j * n_copies :], targets, size == width)
+
+
+@entry
+def solve_by_row(solver: int, task: int, values: Floats, states: Floats) -> None:
+    """From (subject, parameter, copy) to (copy, compartment, row)."""
+    call_solver(solver, task, 0, len(values), values.shape[2], values, states)
 
 
 @inner

@@ -77,6 +77,26 @@ def _apply_common(operation: int, out: Floats, a: Floats) -> None:
             out[i] = _softplus(a[i])
 
 
+@inner
+def apply_once(operation: int, a: float, b: float, c: float) -> float:
+    """For single numbers: any operation but the four of arithmetic and those of the chain rule."""
+    if operation == SWITCH:
+        return b if a != 0.0 else c
+    if operation <= EQUAL:
+        return 1.0 if (a < b and operation != EQUAL) or (a == b and operation != LESS) else 0.0
+    if operation == EXP:
+        return math.exp(a)
+    if operation == LOG:
+        return math.log(a)
+    if operation == SQRT:
+        return math.sqrt(a)
+    if operation == ABS:
+        return abs(a)
+    if operation == SIGMOID:
+        return 1.0 / (1.0 + math.exp(-a))
+    return _softplus(a) if operation == SOFTPLUS else _rare(operation, a, b)
+
+
 @elementwise
 def _softplus(x: float) -> float:
     return (max(0.0, x)) + elementary.log1p(elementary.exp(-abs(x)))

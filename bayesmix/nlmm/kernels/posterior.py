@@ -50,6 +50,9 @@ class Target(NamedTuple):
     """As (prior, 5): the law's three arguments, and its bounds."""
     is_sd: Indices
     """Marks the free values that are log SDs, the residual ones included."""
+    sd_of: Indices
+    """For each parameter that varies, the number of its SD."""
+    n_errors: int
 
 
 class Guide(NamedTuple):
@@ -110,9 +113,9 @@ def _place(target: Target, guide: Guide, position: Floats, placed: Placed, work:
                 return -math.inf
             free[j] = 2 * math.log(free[j])
             total -= free[j] / 2
-    next_pair = len(target.owner) + d
+    next_pair = len(target.owner) + target.sd_of[d - 1] + 1
     for j in range(d):
-        remaining = math.exp(free[len(target.owner) + j])
+        remaining = math.exp(free[len(target.owner) + target.sd_of[j]])
         for k in range(j):
             if target.block[j] == target.block[k]:
                 root[j, k] = remaining * math.tanh(free[next_pair] / 2)
@@ -122,15 +125,13 @@ def _place(target: Target, guide: Guide, position: Floats, placed: Placed, work:
     fill_means(target.design, target.owner, free, placed.means)
     total += _log_prior(target, free)
     n_parameters = placed.means.shape[1]
-    # Residual SDs come last among both the parameters and the coefficients.
-    is_error = target.is_sd[len(target.owner) - n_parameters :]
     for i in range(len(placed.means)):
         curvature, factor, shift = guide.curvature[i], placed.factors[i], placed.shifts[i]
         for j in range(d):
             work[j] = guide.slope[i, j]
         for k in range(n_parameters):
             gap = guide.anchor[i, k] - placed.means[i, k]
-            if is_error[k]:
+            if k >= n_parameters - target.n_errors:
                 # A residual SD that nears zero stops pulling on the subjects.
                 gap = min(gap, 1.0)
             for j in range(d):

@@ -35,7 +35,8 @@ class Problem(NamedTuple):
     """The most that each coefficient may move in one Newton step."""
     block: Indices
     """Parameters are correlated only if they have the same number here."""
-    n_varying: int
+    sd_of: Indices
+    """For each parameter that varies, the number of its SD. One parameter's occasions share one."""
 
 
 class State(NamedTuple):
@@ -186,7 +187,7 @@ def _update_means(problem: Problem, state: State, root: Floats, products: Floats
 def _update_covariance(
     problem: Problem, state: State, means: Floats, cooling: float, fading: float
 ) -> None:
-    covariance, first = state.covariance, state.first_moment
+    covariance, first, sd_of = state.covariance, state.first_moment, problem.sd_of
     for j in range(len(covariance)):
         for k in range(j + 1):
             total = 0.0
@@ -196,8 +197,17 @@ def _update_covariance(
             total = total / len(means) if problem.block[j] == problem.block[k] else 0.0
             if j == k:
                 total = max(total * (1 + 1e-8), max(cooling, 0.01) * covariance[j, j])
-                total = total if j < problem.n_varying else fading * covariance[j, j]
+                total = total if j < len(sd_of) else fading * covariance[j, j]
             covariance[j, k] = covariance[k, j] = total
+    start = 0
+    for end in range(1, len(sd_of) + 1):
+        if end == len(sd_of) or sd_of[end] != sd_of[start]:
+            total = 0.0
+            for j in range(start, end):
+                total += covariance[j, j]
+            for j in range(start, end):
+                covariance[j, j] = total / (end - start)
+            start = end
 
 
 @allocating
@@ -211,7 +221,7 @@ def _newton_direction(problem: Problem, state: State, registers: Floats) -> Floa
     for k in range(len(owner)):
         if owner[k] < n:
             continue
-        row = 1 + n_parameters * (1 + owner[k] - problem.n_varying)
+        row = 1 + n_parameters * (1 + owner[k] - len(problem.sd_of))
         for i in range(n_subjects):
             for chain in range(n_chains):
                 direction[k] += design[i, k] * sums[i, 1 + owner[k], chain]
@@ -258,7 +268,7 @@ def iterate(
     """
     design, owner, coefficients = problem.design, problem.owner, state.coefficients
     n_subjects, n_parameters, n_chains = state.values.shape
-    n, d, n_coefficients = len(state.covariance), problem.n_varying, len(owner)
+    n, d, n_coefficients = len(state.covariance), len(problem.sd_of), len(owner)
     registers, wide_registers = new_registers(problem.density), new_registers(problem.derivatives)
     means, current = np.empty((n_subjects, n_parameters)), np.empty((n_subjects, 1, n_chains))
     products = np.zeros((n_coefficients, n_coefficients))

@@ -1,0 +1,1 @@
+"""Differential equations and dosing records: their text, their table and their solution."""
