@@ -22,6 +22,7 @@ _WINDOW_SHARES = (0.04, 0.08, 0.14, 0.24, 0.4, 0.64, 1.0)
 _WANTED_CORRELATION = 0.45
 _MOST_SWEEPS = 24
 _MOST_REPEATS = 6
+_MANY_PARAMETERS, _MANY_ROWS = 5, 5000
 # Rough nanoseconds for a move of the parameters.
 _CHEAP_MOVE, _DEAR_MOVE, _SMALL_SWEEP = 3e3, 2e5, 1e5
 
@@ -116,7 +117,13 @@ def refit(chains: Sequence[Chain], window: Floats) -> None:
     if length < 5:
         return
     t = window[..., : target.n_parameters].reshape(n_chains * length, -1)
-    mixing, margins = fitted_map(target.spans, guides[0], t)
+    worth = None
+    of_family = target.n_parameters - target.model.first_dispersion
+    if of_family >= _MANY_PARAMETERS and target.guess.shape[1] >= _MANY_ROWS:
+        # So much data make a start good, and the noise of a few sticky draws would spoil it.
+        persistence = _persistence(window[..., : target.n_parameters])
+        worth = (1 - persistence) / (1 + persistence)
+    mixing, margins = fitted_map(target.spans, guides[0], t, worth)
     guides = [guide._replace(mixing=mixing, margins=margins) for guide in guides]
     if not target.normal_response:
         stand_in, predictor = _refit_rows(chains, n_chains * length)
