@@ -54,7 +54,7 @@ def test_a_chance_is_told_in_percentage_points():
     contrast = fit.average_contrast("arm", effects="average").iloc[0]
     ends = sorted(100 * abs(contrast[end]) for end in ("lower", "upper"))
     text = fit.findings()[0]
-    assert "percentage points" in text
+    assert "percentage point" in text
     assert sorted(numbers(text)[-2:]) == pytest.approx(ends, abs=0.51)
 
 

@@ -99,10 +99,17 @@ def population_effects(model: Model) -> Effects:
 class Scenarios:
     """Averages over at most so many of the fitted rows, under at most so many draws."""
 
-    def __init__(self, outcome: Outcome, draws: xr.Dataset, n_rows: int, n_draws: int) -> None:
+    def __init__(
+        self,
+        outcome: Outcome,
+        draws: xr.Dataset,
+        n_rows: int,
+        n_draws: int,
+        effects: Effects | None = None,
+    ) -> None:
         self.outcome, model = outcome, outcome.model
         self.draws, fitted = spaced_draws(draws, 1, n_draws), model.fitted_data
-        self._effects = population_effects(model)
+        self._effects = effects or population_effects(model)
         rows = fitted if len(fitted) <= n_rows else self._spread(fitted, n_rows)
         weights = row_weights(model, rows)
         self._rows, self._shares = rows[weights > 0], weights[weights > 0] / weights.sum()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -40,11 +40,17 @@ class Teller:
     """The findings about one outcome."""
 
     def __init__(self, outcome: Outcome, draws: xr.Dataset, prob: float) -> None:
-        slow = outcome.horizon is not None or "parameters" in outcome.model.specification()
-        self.n_rows = min(len(outcome.model.fitted_data), 1000 if slow else 5000)
-        n_draws = int(np.clip((200_000 if slow else 1_000_000) // self.n_rows, 400, 2000))
+        stated, total = outcome.model.specification(), len(outcome.model.fitted_data)
+        slow = outcome.horizon is not None or "parameters" in stated
+        # Under other links, the average over groups takes dozens of evaluations.
+        closed = not outcome.observed.groups or stated.get("link", "log") in ("identity", "log")
+        most = 1000 if slow else 5000 if closed else int(np.clip(total // 10, 1000, 5000))
+        self.n_rows = min(total, most)
+        n_draws = int(np.clip((1e6 if closed and not slow else 2e5) // self.n_rows, 400, 2000))
         self._exact = Scenarios(outcome, draws, self.n_rows, n_draws)
-        self._rough = Scenarios(outcome, draws, 50 if slow else 120, 200 if slow else 400)
+        self._rough = Scenarios(outcome, draws, 50 if slow else 100, 200 if slow else 300)
+        sizes = (150, 200) if slow else (600, 400)
+        self._in_groups = cache(partial(Scenarios, outcome, draws, *sizes, "include"))
         self._outcome, self._words, self._prob = outcome, Words(outcome.is_chance, prob), prob
         groups = list(outcome.observed.groups)
         typical = groups and population_effects(outcome.model) == "zero"
@@ -169,7 +175,8 @@ class Teller:
     def of_group(
         self, group: str, variables: Sequence[str], sloped: Sequence[Column]
     ) -> Iterator[Finding]:
-        every = self._outcome.model.effect_roots(self._rough.draws)
+        scenarios = self._in_groups()
+        every = self._outcome.model.effect_roots(scenarios.draws)
         roots, words = {name: every[name] for name in variables}, self._words
         standard = _standard_groups(sum(root.shape[-1] for root in roots.values()))
 
@@ -180,7 +187,7 @@ class Teller:
                 else np.quantile(values, [0.1, 0.9], axis=0)
             )
 
-        low, high = ends(self._rough.in_groups(roots, standard, {})[:, 0])
+        low, high = ends(scenarios.in_groups(roots, standard, {})[:, 0])
         text = (
             f"between levels of {group}, {self._outcome.phrase} runs from {words.level(low)} to "
             f"{words.level(high)} in the middle 80% of them, a range of {words.amount(high - low)}"
@@ -189,9 +196,7 @@ class Teller:
         yield self._finding(f"Differences by {group}", text, draw)
         for column in sloped:
             settings = ({column.name: value} for value in self._ends(column))
-            low, high = ends(
-                np.diff(self._rough.in_groups(roots, standard, *settings), axis=1)[:, 0]
-            )
+            low, high = ends(np.diff(scenarios.in_groups(roots, standard, *settings), axis=1)[:, 0])
             text = (
                 f"in the middle 80% of the levels of {group}, {self._step(column)} runs from "
                 f"{words.signed(low, False)} to {words.signed(high, False)}, a range of "

@@ -1,6 +1,7 @@
 """Posterior draws of an average or a difference, in words."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -79,4 +80,5 @@ def joined(parts: Sequence[str]) -> str:
 
 def sentence(text: str) -> str:
     """Findings start with a word of our own, so no user's name changes case."""
+    text = re.sub(r"(?<![\d.,])1 percentage points", "1 percentage point", text)
     return f"{text[0].upper()}{text[1:]}."
