@@ -90,7 +90,7 @@ KINDS = {
         {
             "group": str,
             "parameters": dict,
-            "error": str,
+            "error": (str, dict),
             "family": str,
             "covariance": (str, list),
             "limit": (str, *_NUMBER),
@@ -98,6 +98,9 @@ KINDS = {
             "event": str,
             "categories": list,
             "time": str,
+            "system": str,
+            "doses": (bool, dict),
+            "occasions": dict,
             "missing": str,
         },
         required=("group", "parameters"),
@@ -145,6 +148,8 @@ _TYPE_NAMES: Mapping[object, str] = {
     (str, *_NUMBER): "a number or text in quotes",
     (str, bool): "text in quotes, true or false",
     (str, int): "text in quotes or a whole number",
+    (str, dict): "text in quotes or a table",
+    (bool, dict): "true, false or a table",
     (int, list): "a whole number or a list",
     (str, list): "text in quotes or a list",
 }

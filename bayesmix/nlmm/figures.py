@@ -1,6 +1,7 @@
 """The figures of a nonlinear mixed model."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,6 +72,14 @@ def predictive_check(
     return figure
 
 
+def spread_early_times(axes: Any, last: float) -> None:
+    """A square-root scale, for when a few late samples would crowd all others into a corner."""
+    axes.set_xscale("function", functions=(lambda x: np.sqrt(np.maximum(x, 0)), np.square))
+    ticks = [float(f"{each:.1g}") for each in last * np.linspace(0, 0.9, 7) ** 2]
+    axes.set_xticks(ticks, [f"{each:g}" for each in ticks])
+    axes.set(xlim=(0, 1.04 * last), xlabel=f"{axes.get_xlabel()}, on a square-root scale")
+
+
 def survival_check(name: str, observed: KaplanMeier, grid: Floats, simulated: Floats) -> Figure:
     figure, (axes,) = canvas.panels(1, 1, 3.2)
     lower, upper = np.quantile(simulated, [0.025, 0.975], axis=0)
@@ -106,8 +115,31 @@ def against_predictions(name: str, observed: Floats, typical: Floats, own: Float
     return figure
 
 
+def effects_against(
+    effects: Mapping[str, Floats], covariates: Mapping[str, tuple[Floats, Sequence[str]]]
+) -> Figure:
+    """A covariate is its values, and their labels if those number categories."""
+    across = len(covariates) if len(covariates) > 1 else min(len(effects), 3)
+    figure, panels = canvas.panels(len(effects) * len(covariates), across, 2.0)
+    pairs = itertools.product(effects.items(), covariates.items())
+    for axes, ((name, y), (column, (x, labels))) in zip(panels, pairs, strict=True):
+        axes.axhline(0, c=RULE, lw=0.8)
+        _scatter(axes, x, y)
+        edges = np.unique(x if labels else np.quantile(x, [0, 0.25, 0.5, 0.75], method="higher"))
+        bins = np.searchsorted(edges, x, "right") - 1
+        means = (np.bincount(bins, each) / np.bincount(bins) for each in (x, y))
+        axes.plot(*means, "o-", c=MODEL, ms=4, lw=1.3)
+        if labels:
+            axes.set_xticks(range(len(labels)), [canvas.shorten(each, 10) for each in labels])
+            axes.set_xlim(-0.5, len(labels) - 0.5)
+        axes.set(xlabel=canvas.shorten(column), ylabel=f"Effect on {canvas.shorten(name, 12)}")
+    return figure
+
+
 def prediction_errors(errors: Floats, against: dict[str, Floats]) -> Figure:
-    figure, (first, *others) = canvas.panels(1 + len(against), 3, 2.5, sharey=True)
+    figure, (first, *others) = canvas.panels(
+        1 + len(against), 2 if len(against) == 3 else 3, 2.5, sharey=True
+    )
     _scatter(
         first,
         np.asarray(ndtri((np.arange(len(errors)) + 0.5) / len(errors)), float),

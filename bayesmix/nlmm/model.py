@@ -92,7 +92,7 @@ class NLMM(BaseModel[NLMMFit]):
 
     kind: ClassVar[str] = "nlmm"
     fit_class = NLMMFit
-    _conditions = False
+    _conditions: bool | None = None
     _estimates: xr.Dataset | None = None
 
     def __init__(
@@ -407,6 +407,10 @@ class NLMM(BaseModel[NLMMFit]):
         rng: np.random.Generator,
     ) -> Predictions:
         """The response's distribution in new or fitted rows, given each draw."""
+        system = self._structure.system
+        # Checks and averages ask for one result a row, and would change or repeat single rows.
+        if self._conditions is None and new is not None and system and system.doses is not None:
+            system.require_observations(self.data, new)
         if not (self._conditions and new is not None and effects == "include"):
             return Predictions(self._structure, draws, new, effects, rng)
         stated, estimates = self._specification, self._estimates
@@ -427,7 +431,7 @@ class NLMM(BaseModel[NLMMFit]):
         """A visual predictive check, individual fits, and prediction errors."""
         from bayesmix.nlmm.sections import curve_sections
 
-        return curve_sections(self._structure, self.observed(), draws, self._specification["time"])
+        return curve_sections(self, draws)
 
 
 def _of_rows(structure: Structure) -> dict[str, str]:

@@ -185,6 +185,13 @@ class System:
         found = ours[first].get_indexer(theirs)
         return candidates[first][found] if (found >= 0).all() and theirs.is_unique else None
 
+    def require_observations(self, records: pd.DataFrame, rows: Any) -> None:
+        if self.observations_among(records, rows) is None:
+            raise InputError(
+                "With dosing records, a row depends on its subject's whole history, and cannot be "
+                "changed alone. Compare whole regimens with predict() or exposure()."
+            )
+
     def observing_only(self, records: pd.DataFrame, rows: Integers) -> pd.DataFrame:
         """The records, with MDV 1 in all but these positions."""
         marks = np.ones(len(records), int)
@@ -210,6 +217,15 @@ class System:
         columns[:n_inputs, order] = read(frame, partial(self.expression.read, fitting=False))
         if slots is not None:
             columns[-1] = slots
+        if self.doses is None:
+            same = (np.diff(subjects[order]) == 0) & (np.diff(table.time[order]) == 0)
+            differs = np.zeros(len(subjects), bool)
+            differs[order[1:]] = same & np.diff(columns[:, order]).any(axis=0)
+            Rows(table.frame, self.group).refuse(
+                differs,
+                f"a column of the system has two values at one {self.time}. Each curve needs a "
+                f"{self.group} of its own.",
+            )
         row = np.full(len(subjects), -1)
         row[table.rows] = np.arange(len(table.rows))
         return make_events(table.records, order, subjects, table.time, columns, row)
