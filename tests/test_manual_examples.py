@@ -6,11 +6,13 @@ from functools import partial
 import pymc as pm
 import pytensor
 import pytest
+from markdown import markdown
 from PIL import Image
 
 from bayesmix.errors import collecting_warnings
 from bayesmix.results import model as results_model
 from docs.tools.examples import EXAMPLE, PAGES, ROOT, refresh, run
+from docs.tools.markup import Markup
 
 LOCAL_LINK = re.compile(r"\]\((?!https?:)([^)#\s]*)(?:#([^)\s]+))?\)")
 LINKING = [*PAGES, ROOT / "CONTRIBUTING.md", ROOT / "case_studies" / "README.md"]
@@ -78,3 +80,11 @@ def test_links_lead_to_a_file_and_heading(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_equations_are_typeset_and_code_is_left_alone():
+    page = "```math\na \\sim b\n```\n\n$$c = d$$\n\nWith $e$, but not `d$x + d$y`."
+    html = markdown(page, extensions=[Markup()])
+    assert html.count('display="block"') == 2
+    assert html.count('display="inline"') == 1
+    assert "<code>d$x + d$y</code>" in html

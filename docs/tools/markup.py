@@ -13,7 +13,8 @@ from markdown.preprocessors import Preprocessor
 
 # Code comes before `inline`, so that a dollar sign within it is left alone.
 PIECES = re.compile(
-    r"^```math\n(?P<block>.*?)^```$|^```.*?^```$|`[^`]+`|(?<![\w$])\$(?P<inline>[^$\s][^$\n]*)\$",
+    r"^```math\n(?P<block>.*?)^```$|^```.*?^```$|`[^`]+`|^\$\$(?P<line>[^$]+)\$\$$"
+    r"|(?<![\w$])\$(?P<inline>[^$\s][^$\n]*)\$",
     re.MULTILINE | re.DOTALL,
 )
 # latex2mathml takes a tilde for a letter and a bar for an operator, and sets no space after "log".
@@ -38,8 +39,8 @@ class Equations(Preprocessor):
         return PIECES.sub(self._typeset, "\n".join(lines)).split("\n")
 
     def _typeset(self, piece: re.Match[str]) -> str:
-        if piece["block"]:
-            equation = mathml(piece["block"], "block")
+        if latex := piece["block"] or piece["line"]:
+            equation = mathml(latex, "block")
             return self.md.htmlStash.store(f'<div class="equation">{equation}</div>')
         if piece["inline"]:
             return self.md.htmlStash.store(f"<span>{mathml(piece['inline'])}</span>")
