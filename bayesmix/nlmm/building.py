@@ -67,7 +67,9 @@ def build_structure(
         design = build_design(formula, data, missing=stated["missing"], extra_columns=used)
     else:
         responses = [x for x in column_names(left) if x in present or x not in CONSTANTS]
-        table = system.read(data, [*responses, system.group, *used])
+        table = system.read(
+            data, [*responses, system.group, *used], drop=stated["missing"] == "drop"
+        )
         at_doses = set(system.expression.columns) - {*system.flowing, *expression.columns}
         used = [name for name in used if name not in at_doses] + covariate_columns(formulas)
         design, table = _observations(system, table, formula, used, stated["missing"])
@@ -240,7 +242,7 @@ def coefficients_at(structure: Structure, values: object) -> Floats:
         if label in labels:
             transform = TRANSFORMS[structure.transforms[k := labels.index(label)]]
             lower, upper = transform.bounds
-            if not (isinstance(value, Real) and lower < value < upper):
+            if not (isinstance(value, Real) and lower < cast(float, value) < upper):
                 raise InputError(
                     f"{label} must be a number between {lower:g} and {upper:g}, not {value!r}."
                 )

@@ -89,7 +89,7 @@ def exposures(model: Any, draws: xr.Dataset, subjects: Integers) -> list[Panel]:
     records = data[data[term.group].map(level_label).isin(shown).to_numpy()]
     try:
         table = exposure_table(
-            model.conditioned(False), draws, records, None, None, 0.95, np.random.default_rng(0)
+            model._conditioned(False), draws, records, None, None, 0.95, np.random.default_rng(0)
         )
     except InputError as error:
         return [Panel("Exposure", f"There is no table of exposure. {error}")]

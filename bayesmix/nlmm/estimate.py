@@ -58,7 +58,7 @@ class NLMMEstimate(GroupedEstimate):
         Known subjects take their conditional modes. So do new ones who have samples of their own,
         under `condition` as in `NLMMFit.predict`; other new ones take zero.
         """
-        model = cast(Any, self.model).conditioned(condition, self._point)
+        model = cast(Any, self.model)._conditioned(condition, self._point)
         return self._predict(model, new, effects)
 
     def standard_errors(self) -> pd.DataFrame:

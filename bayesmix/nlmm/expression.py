@@ -190,7 +190,8 @@ class Expression:
             inspect.signature(function).bind(*parts[:count], **keywords)
         except TypeError as error:
             accepted = ", ".join(inspect.signature(function).parameters)
-            raise InputError(f"{call.function}(): {error}. It takes: {accepted}.") from None
+            hint = " Its shorter form needs doses=." * ("_compartment_" in call.function)
+            raise InputError(f"{call.function}(): {error}. It takes: {accepted}.{hint}") from None
         try:
             return _as_float(pt.as_tensor(function(*parts[:count], **keywords)))
         except (TypeError, ValueError, NotImplementedError) as error:

@@ -17,7 +17,7 @@ class NLMMFit(Fit):
     """The result of `NLMM.fit`."""
 
     def _conditioned(self, condition: bool | None) -> Any:
-        return cast(Any, self.model).conditioned(condition)
+        return cast(Any, self.model)._conditioned(condition)
 
     def predict(
         self,

@@ -92,9 +92,9 @@ def with_grids(
     )
     responses = [x for x in column_names(*design.parsed.response_parts) if x in table.frame]
     as_given = [*dict.fromkeys([*items.values(), *responses])]
-    frame = table.filled([x for x in table.frame if x not in as_given], source).reset_index(
-        drop=True
-    )
+    frame = table.filled(
+        [x for x in column_labels(table.frame) if x not in as_given], source
+    ).reset_index(drop=True)
     for name in as_given:
         frame[name] = table.frame[name].iloc[source].reset_index(drop=True)
     frame[system.time] = np.concatenate(times)

@@ -7,7 +7,7 @@ subject's samples are few beside those of the fit.
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import optimize, special
@@ -28,6 +28,7 @@ _MOST_STAGES = 100
 _MOVES_A_STAGE = 5
 _MOVES = 30
 _DEGREES = 5.0
+_RARE = 1e-5
 
 Likelihood = Callable[[Floats], Floats]
 """From parameters, as (case, parameter), to the log-likelihood of one subject's samples."""
@@ -67,6 +68,13 @@ def individualise(
             found[code] = _effects(likelihood, means[:, 0], population.root, rng, mode)
         except InputError as error:
             raise InputError(f"The samples of {name} {error}") from None
+        standard = np.linalg.solve(population.root, found[code][..., None])[..., 0]
+        distance = np.median(np.square(standard).sum(axis=1))
+        if special.chdtrc(standard.shape[1], distance) < _RARE:
+            warn(
+                f"The samples of {name} put them {np.sqrt(distance):.0f} SDs from the typical "
+                "subject. Check the samples' unit, their times and the doses."
+            )
     return found
 
 
@@ -113,7 +121,7 @@ def _effects(
     particles, heights = _temper(typical, d, rng)
     if mode:
         best = particles[np.argmax(heights - np.square(particles).sum(axis=1) / 2)]
-        top = optimize.minimize(
+        top = cast(Any, optimize).minimize(
             lambda z: z @ z / 2 - typical(z[None])[0],
             best,
             method="Nelder-Mead",

@@ -86,7 +86,7 @@ def new_rows(structure: Structure, new: Any, own_effects: bool, also: Sequence[s
     )
     covariates = structure.covariates.encode(rows, len(frame))
     codes = design.encode(rows).groups[0].codes if own_effects else np.zeros(len(frame), np.intp)
-    slots = None
+    slots: Integers | None = None
     if occasions is not None:
         slots = np.zeros(len(whole), np.intp)
         if own_effects or (table is not None and occasions.column in whole):

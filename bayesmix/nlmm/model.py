@@ -185,7 +185,7 @@ class NLMM(BaseModel[NLMMFit]):
             data = system.observing_only(self.data, rows)
         return super().with_data(data)
 
-    def conditioned(self, condition: bool | None, estimates: xr.Dataset | None = None) -> Self:
+    def _conditioned(self, condition: bool | None, estimates: xr.Dataset | None = None) -> Self:
         """A view whose predictions use new subjects' own samples: by modes, given `estimates`."""
         if not isinstance(condition, bool | np.bool_ | None):
             raise InputError(f"condition must be True or False, not {condition!r}.")
@@ -347,9 +347,8 @@ class NLMM(BaseModel[NLMMFit]):
         )
         if structure.system is not None:
             alike = np.tile(values, (len(structure.term.levels), 1))
-            return np.nan_to_num(
-                structure.in_rows(structure.curve.value, alike, structure.inputs)[0, rows]
-            )
+            curve = structure.in_rows(structure.curve.value, alike, structure.inputs)
+            return np.asarray(np.nan_to_num(curve[0, rows]))
         at = np.repeat(values[:, None], len(rows), axis=1)
         return np.nan_to_num(
             run_on_rows(structure.curve.value, at, structure.inputs[:, rows])

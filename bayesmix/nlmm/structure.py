@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pytensor.tensor as pt
@@ -320,7 +320,9 @@ class Structure:
             return None
         events = renumbered(self.events, np.argsort(np.argsort(self.codes, kind="stable")))
         read = [j for j, base in enumerate(self.bases) if self.names[base] in self.system.names]
-        return Sums(self.equations, events, self.density.value, self.subjects, self.units, read)
+        sums = Sums(self.equations, events, self.density.value, self.subjects, self.units, read)
+        # If two threads come here at once, both must get the one that is kept alive.
+        return cast(Sums, vars(self).setdefault("sums", sums))
 
     @cached_property
     def likelihood(self) -> Program:
@@ -380,8 +382,13 @@ class Structure:
         return sums
 
     def __getstate__(self) -> dict[str, Any]:
-        unsaved = RowFunction, Sums, Program
-        return {k: value for k, value in vars(self).items() if not isinstance(value, unsaved)}
+        """Without graphs, or addresses in this process."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(value, RowFunction | Sums)
+            and not (isinstance(value, Program) and value.solver)
+        }
 
 
 CENTRED = "beta_centred"

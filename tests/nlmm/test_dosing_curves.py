@@ -149,6 +149,19 @@ def test_a_covariate_holds_from_its_record_to_the_next(extra):
     np.testing.assert_allclose(curve, 5 * np.exp(-0.055 * np.array([2, 7, 11])), **CLOSE)
 
 
+def test_doses_go_to_a_ready_curve_wherever_it_is_called():
+    records = twice(regimen([{"TIME": 0, "AMT": 100}], TIMES))
+    formula, system = "DV ~ one_compartment_iv(V, CL) + gone", "d/dt(gone) = CL / V^2 * central"
+    model = bmx.NLMM(formula, records, "ID", logs(V=20.0, CL=1.1), doses=True, system=system)
+    np.testing.assert_allclose(model.curve(), 5)
+
+
+def test_rows_at_one_time_must_agree_on_what_a_system_reads():
+    table = twice(pd.DataFrame({"ID": 1, "time": [1, 2, 2], "feed": [1, 1, 3], "y": [1, 2, 3]}))
+    with pytest.raises(InputError, match=r"ID 1, row 2 .* two values at one time"):
+        bmx.NLMM("y ~ a", table, "ID", logs(k=1.0), system="d/dt(a) = feed - k * a")
+
+
 def test_at_equal_times_the_order_of_the_table_decides():
     records = regimen([{"TIME": 0, "AMT": 100, "CMT": "central", "II": 0.1, "ADDL": 3}], [0, 0.3])
     wanted = boluses(np.array([0, 0.3]), [0, 0.1, 0.2, 0.3], 100, 20.0, 1.1)
@@ -181,6 +194,10 @@ def test_records_as_people_type_them():
     pd.testing.assert_series_equal(oral(marked).curve().pipe(own), wanted.drop(3))
     with pytest.warns(bmx.BayesmixWarning, match="Dropped 2 of 20"):
         model = oral(records.assign(DV=records.DV.mask(records.index == 3)), missing="drop")
+    pd.testing.assert_series_equal(model.curve().pipe(own), wanted.drop(3))
+    untimed = records.assign(TIME=records.TIME.mask(records.index == 3))
+    with pytest.warns(bmx.BayesmixWarning, match="first row 3, with no ID or TIME"):
+        model = oral(untimed, missing="drop")
     pd.testing.assert_series_equal(model.curve().pipe(own), wanted.drop(3))
     pd.testing.assert_frame_equal(records, before)
 
@@ -230,6 +247,7 @@ def test_a_bad_record_is_named(change, message):
         ("x = V;" + "x = x * x;" * 40 + ORAL, "too long"),
         ("", "needs from 1"),
         (None, "doses need somewhere to go"),
+        (f"{ORAL} * sqrt(-V)", "ID 1 beyond time 0.3: a compartment or its slope"),
         (f"{ORAL}; alag(depot) = -V", "ID 1 beyond time 0: a dose's f, alag"),
         (f"{ORAL}; x(0) = 0.5; d/dt(x) = x^2", "ID 1 beyond time 2: a compartment or its slope"),
     ],

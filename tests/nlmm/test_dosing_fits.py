@@ -180,6 +180,12 @@ def test_a_new_patients_own_samples_are_conditioned_on(fit):
         pd.testing.assert_frame_equal(fit.predict(new.assign(DV=0.0), seed=1), blind)
 
 
+def test_samples_in_the_wrong_unit_draw_a_warning(fit):
+    new = synthetic_boluses().query("ID == 3").assign(ID="new").eval("DV = DV * 1000")
+    with pytest.warns(bmx.BayesmixWarning, match="ID new put them .* SDs from the typical"):
+        fit.predict(new, seed=1)
+
+
 def test_an_estimate_gives_a_new_patient_the_mode_that_a_fitted_one_has(fit):
     estimate, records = fit.model.estimate(**QUIET), synthetic_boluses().query("ID == 3")
     found = estimate.predict(records.assign(ID="twin"))

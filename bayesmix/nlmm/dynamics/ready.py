@@ -22,7 +22,10 @@ _OPTIONS = {"f": "f({})", "lag": "alag({})", "rate": "rate({})", "duration": "du
 
 
 def with_ready_curves(statements: list[Statement], curve: Node) -> tuple[list[Statement], Node]:
-    """Put a ready curve's equations before the statement that first calls it."""
+    """Put a ready curve's equations before the statement that first calls it.
+
+    Its compartments are numbered first wherever that is, so that doses go there by default.
+    """
     result: list[Statement] = []
     calls: dict[Call, Node] = {}
 
@@ -36,7 +39,7 @@ def with_ready_curves(statements: list[Statement], curve: Node) -> tuple[list[St
             )
         if not calls:
             own, calls[node] = _expanded(node)
-            result.extend(own)
+            result.extend(replace(each, leads=True) for each in own)
         return calls[node]
 
     for each in statements:

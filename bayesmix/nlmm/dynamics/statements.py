@@ -42,6 +42,8 @@ class Statement:
     role: str
     name: str
     value: Node
+    leads: bool = False
+    """Whether its compartment is numbered before the others."""
 
     @property
     def left(self) -> str:
@@ -141,7 +143,8 @@ def resolve(
     statements: list[Statement], curve: Node, parameters: Collection[str], aliases: dict[str, Node]
 ) -> Statements:
     """Read the statements in order. `aliases` are names that stand for others from the start."""
-    compartments = [*dict.fromkeys(x.name for x in statements if x.role == ROLES[0])]
+    numbered = sorted(statements, key=lambda each: not each.leads)
+    compartments = [*dict.fromkeys(x.name for x in numbered if x.role == ROLES[0])]
     if not 0 < len(compartments) <= MAX_COMPARTMENTS:
         raise InputError(
             f"A system needs from 1 to {MAX_COMPARTMENTS} equations, such as d/dt(a) = -k * a."

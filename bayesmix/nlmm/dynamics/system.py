@@ -12,8 +12,8 @@ from bayesmix.arrays import Floats, Integers
 from bayesmix.data.design.missing import on_complete_rows
 from bayesmix.data.formula.syntax import Name, Node, column_names
 from bayesmix.data.table.columns import as_numbers
-from bayesmix.data.table.frames import column_labels, plain_text, select_columns
-from bayesmix.errors import InputError
+from bayesmix.data.table.frames import column_labels, describe_rows, plain_text, select_columns
+from bayesmix.errors import InputError, warn
 from bayesmix.nlmm.dynamics.events import make_events
 from bayesmix.nlmm.dynamics.ready import with_ready_curves
 from bayesmix.nlmm.dynamics.records import (
@@ -129,8 +129,12 @@ class System:
         needed: Sequence[str],
         optional: Sequence[str] = (),
         like: pd.DataFrame | None = None,
+        drop: bool = False,
     ) -> Table:
-        """The named columns and the records' own. Every observation has a row, MDV or not."""
+        """The named columns and the records' own. Every observation has a row, MDV or not.
+
+        `drop` removes the observations that have no subject or no time. A dose never goes.
+        """
         present = column_labels(data)
         if not present:
             select_columns(data, [self.time])
@@ -143,13 +147,20 @@ class System:
         if self.doses is not None:
             frame = without_dots(frame, [self.group])
         if like is not None:
-            shared = select_columns(frame, [x for x in frame if x not in own], like=like)
+            shared = select_columns(
+                frame, [x for x in column_labels(frame) if x not in own], like=like
+            )
             frame = frame.assign(**{str(name): column.array for name, column in shared.items()})
-        if self.group in frame:
-            Rows(frame, "").refuse(frame[self.group].isna().to_numpy(), f"{self.group} is missing.")
         rows, time = Rows(frame, self.group), as_numbers(frame[self.time])
-        rows.refuse(~np.isfinite(time), f"{self.time} is missing or not finite.")
         records = read_records(rows, items, self.statements.compartments, self.statements.given)
+        nobody = frame[self.group].isna().to_numpy() if self.group in frame else np.False_
+        if drop and (lost := (nobody | ~np.isfinite(time)) & records.observes).any():
+            warn(
+                f"Dropped {describe_rows(frame.index, lost)}, with no {self.group} or {self.time}."
+            )
+            return self.read(frame[~lost], needed, optional, like)
+        Rows(frame, "").refuse(np.asarray(nobody), f"{self.group} is missing.")
+        rows.refuse(~np.isfinite(time), f"{self.time} is missing or not finite.")
         table = Table(frame, self.group, records, time, np.flatnonzero(records.observes))
         if self.doses is not None:
             order, backwards = np.argsort(table.labels, kind="stable"), np.zeros(len(frame), bool)

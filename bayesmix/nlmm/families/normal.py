@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from copy import copy
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ _ERRORS = ("constant", "proportional", "combined", "exponential")
 class Gaussian(Family):
     """Normal errors, of the response or its logarithm, perhaps below a limit."""
 
-    names = ("gaussian", "normal")
+    names: ClassVar[tuple[str, ...]] = ("gaussian", "normal")
     kind = "continuous"
     meaning = "typical response"
     options = ("error", "limit", "below")

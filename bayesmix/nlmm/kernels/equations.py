@@ -4,7 +4,7 @@ The solver's kernels share two arrays: the system's registers, and `work`, whose
 here. Each call passes every number of every array, so more arrays would cost more than the sums.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,7 +49,8 @@ class Equations(NamedTuple):
 @inlined
 def run(code: Places, registers: Floats) -> None:
     for k in range(len(code)):
-        operation, a, b = np.int64(code[k, 0]), registers[code[k, 2]], registers[code[k, 3]]
+        operation: Any = np.int64(code[k, 0])
+        a, b = registers[code[k, 2]], registers[code[k, 3]]
         if operation == MULTIPLY:
             value = a * b
         elif operation == ADD:

@@ -100,7 +100,8 @@ def _by_table(system: Equations, work: Floats, length: float) -> None:
             for i in range(n):
                 work[at.STATE, i] = work[at.TRIAL, i]
         ticks, level = ticks >> 1, level + 1
-    if rest > 0.0:
+    # Also if it is NaN, as when a coefficient is: the state must not stay as it was.
+    if rest != 0.0:
         source = at.STATE
         for term in range(_TERMS, 0, -1):
             target, factor = at.STAGES + term % 2, rest / term

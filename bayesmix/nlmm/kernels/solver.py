@@ -1,7 +1,7 @@
 """Solve a system for many subjects and copies of their parameters: by row, or summed."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numba
 import numpy as np
@@ -21,7 +21,7 @@ from bayesmix.nlmm.kernels.interpreter import (
     run_batch,
 )
 
-carray: Any = numba.carray
+carray = cast(Any, numba).carray
 
 
 class Stencil(NamedTuple):
