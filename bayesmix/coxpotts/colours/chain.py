@@ -89,6 +89,7 @@ class ColourChain:
             affine=np.zeros((max(n_axes, 1), n_axes + 1)),
             previous=np.zeros(n_rows, np.uint32),
             chances=np.array(_CHANCES),
+            stale=np.ones(1, bool),
         )
         self.work.state.log_tau[:] = np.log(prior.tau_scale)
         self._handles: tuple[Any, Any] = Handle(problem), Handle(self.work)
@@ -107,7 +108,7 @@ class ColourChain:
         if not np.isin(state[: len(work.labels)], range(len(work.state.theta))).all():
             return False
         unpack(state, work.labels, work.state.storage, *work.anchors)
-        self.restart = False
+        self.restart, work.stale[0] = False, True
         return bool(np.isfinite(work.state.theta).all())
 
     def advance(self, n_draws: int, gain: float = 0.0) -> ColourDraws:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bayesmix.coxpotts.kernels.densities import (
     Densities,
@@ -32,6 +33,8 @@ from bayesmix.kernels.vectors import Floats, Positions, set_scaled
 
 ACCEPTANCE, N_COMPONENTS, LOG_LIKELIHOOD, N_STATISTICS = range(4)
 LOCAL, COMPONENT, HALF = range(3)
+# With one colour, a new stand-in costs several iterations, so warm-up makes one only so often.
+_REFIT_CHANCE = 0.15
 
 
 class Problem(NamedTuple):
@@ -61,6 +64,8 @@ class Workspace(NamedTuple):
     previous: Positions
     chances: Floats
     """That an iteration makes each of the moves LOCAL, COMPONENT and HALF."""
+    stale: NDArray[np.bool_]
+    """Whether the anchors have changed since the stand-ins were fitted."""
 
 
 @inner
@@ -144,8 +149,8 @@ def _advance(
         draw, fresh = draws[row], restart and row == 0
         local = q > 1 and not fresh and rng.random() < work.chances[LOCAL]
         draw[N_COMPONENTS] = _move_labels(problem, work, rng) if local else 1
-        # With one colour, only warm-up changes the stand-in.
-        if q > 1 or gain > 0 or row == 0:
+        if q > 1 or work.stale[0]:
+            work.stale[0] = False
             sort_by_cluster(
                 problem.episodes, work.labels, by_colour.table, by_colour.bounds, work.places
             )
@@ -184,11 +189,12 @@ def _advance(
             )
         for i in range(len(work.labels)):
             labels[row, i] = work.labels[i]
-        if gain > 0:
+        if gain > 0 and (q > 1 or fresh or rng.random() < _REFIT_CHANCE):
+            work.stale[0], pace = True, gain if q > 1 else min(gain / _REFIT_CHANCE, 1.0)
             for c in range(q):
                 set_scaled(anchors.starts[c], 1.0, state.theta[c])
             for k in range(size):
-                anchors.mean[k] += gain * (state.values[q, k] - anchors.mean[k])
+                anchors.mean[k] += pace * (state.values[q, k] - anchors.mean[k])
                 variance = 1 / anchors.precision[k]
                 if q > 1:
                     variance += gain * (state.spread[k] ** 2 + 0.01 - variance)
