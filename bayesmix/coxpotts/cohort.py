@@ -38,7 +38,7 @@ class Reading:
     resolution: Any = None
     priors: Collection[str] = ()
     """The keys of the stated priors."""
-    conventions: int = 2
+    conventions: int = 3
 
 
 @dataclass(frozen=True, eq=False)

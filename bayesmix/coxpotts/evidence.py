@@ -33,10 +33,11 @@ class ClusterEvidence:
 
     @property
     def answer(self) -> str:
-        """One of "yes", "no", or, with half the gain or under 150 events, "cannot tell"."""
+        """One of "yes", "no" or "cannot tell". A no needs 150 events, and rules out a gain of 4."""
         if self.supported:
             return "yes"
-        return "cannot tell" if self.strength or self.n_events < _LEAST_EVENTS else "no"
+        ruled_out = self.gain + 2 * self.se < _LEAST_GAIN and self.n_events >= _LEAST_EVENTS
+        return "no" if ruled_out else "cannot tell"
 
     def __str__(self) -> str:
         score = (

@@ -126,10 +126,10 @@ class CoxPotts(BaseModel[CoxPottsFit]):
         event: int | None = None,
         rounding: str | None = None,
         resolution: float | None = None,
-        conventions: int = 2,
+        conventions: int = 3,
         chosen: Mapping[str, Any] | None = None,
     ) -> None:
-        conventions = read_conventions(conventions)
+        conventions = read_conventions(conventions, latest=3)
         if not isinstance(priors or {}, Mapping):
             raise InputError('priors must be a dict, such as {"tau[beta]": "HalfNormal(1)"}.')
         priors = {str(key): text for key, text in (priors or {}).items()}

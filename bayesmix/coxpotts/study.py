@@ -26,7 +26,7 @@ class Study:
     """The checked data of a model."""
 
     def __init__(self, cohort: Cohort, space: Space, conventions: int) -> None:
-        self.cohort, self.space = cohort, space
+        self.cohort, self.space, self.conventions = cohort, space, conventions
         rows = cohort.design.rows
         own = (rows.fixed, rows.offset) if conventions == 1 else cohort.standardise(rows)
         self.order = content_order(*own, space.points, cohort.entry, cohort.time, cohort.event)

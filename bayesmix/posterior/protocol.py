@@ -243,8 +243,10 @@ def as_model(given: Any) -> Model:
     return cast(Model, model)
 
 
-def read_conventions(conventions: object) -> int:
-    """The edition of the defaults that a model follows: 1 for fits of format 1, and now 2."""
-    if isinstance(conventions, bool) or conventions not in (1, 2):
-        raise InputError(f"conventions must be 1 or 2, not {conventions!r}.")
-    return 1 if conventions == 1 else 2
+def read_conventions(conventions: object, latest: int = 2) -> int:
+    """The edition of the defaults that a model follows. Fits of format 1 have the first."""
+    editions = range(1, latest + 1)
+    if isinstance(conventions, bool) or conventions not in editions:
+        earlier = ", ".join(map(str, editions[:-1]))
+        raise InputError(f"conventions must be {earlier} or {latest}, not {conventions!r}.")
+    return next(edition for edition in editions if edition == conventions)

@@ -21,7 +21,7 @@ from bayesmix.running.threads import Advancing, Runner
 LAYOUT = 2
 """Raise it when any chain's `state` changes its meaning. Older fits then open, but do not go on."""
 
-MOST_SPACING = 16
+USUAL_SPACING, MOST_SPACING = 16, 64
 _WORK_TO_SAVING = 10
 
 Stretch = Callable[[SamplingOptions], Sampled]
@@ -93,15 +93,16 @@ def draw_on(
     options: SamplingOptions,
     stretch: Stretch,
     began: float,
+    limit: int = USUAL_SPACING,
 ) -> Sampled:
     """After warm-up, make the draws; and if they may be and must be, again further apart."""
     while True:
         run = _draw_all(runner, chains, options, stretch, began)
-        if options.shortfall is None or runner.spacing == MOST_SPACING:
+        if options.shortfall is None or runner.spacing >= limit:
             break
         if (factor := options.shortfall(run)) <= 1:
             break
-        runner.respace(math.ceil(min(runner.spacing * max(2, factor), MOST_SPACING)))
+        runner.respace(math.ceil(min(runner.spacing * max(2, factor), limit)))
         runner.skip(-options.draws)
         if options.progress:
             sys.stderr.write(f"Not converged yet. Going on with one draw in {runner.spacing}.\n")
@@ -110,7 +111,7 @@ def draw_on(
         del run
     note = (
         f"The first draws had not converged, so the chains went on and kept one draw in "
-        f"{runner.spacing}{', which is the limit' * (runner.spacing == MOST_SPACING)}."
+        f"{runner.spacing}{', which is the limit' * (runner.spacing == limit)}."
     )
     return replace(run, notes=[*run.notes, *[note] * (runner.spacing > 1)])
 

@@ -47,7 +47,13 @@ def test_stacking_recovers_the_shares_of_a_mixture():
 
 @pytest.mark.parametrize(
     ("gain", "se", "events", "answer"),
-    [(9, 4, 60, "yes"), (7, 4, 500, "cannot tell"), (0, 1, 60, "cannot tell"), (1, 1, 500, "no")],
+    [
+        (9, 4, 60, "yes"),
+        (7, 4, 500, "cannot tell"),
+        (1, 3, 500, "cannot tell"),
+        (0, 1, 60, "cannot tell"),
+        (1, 1, 500, "no"),
+    ],
 )
 def test_the_verdict_has_three_answers(gain, se, events, answer):
     assert ClusterEvidence(gain, se, 600, 0, events).answer == answer
@@ -188,3 +194,21 @@ def test_the_published_sampler_moves_on_the_thesis_design():
     fit = model.fit(100, 100, 2, seed=1, sampler="published", progress=False)
     assert fit.model.settings["temperature"] < model.settings["temperature"]
     assert fit.idata["sample_stats"]["partition_changed"].mean("draw").min() > 0.1
+
+
+def test_a_patient_between_clusters_has_the_doubt_of_their_densities():
+    """With the labels held, the log odds of two normal densities vary by the delta method."""
+    rng, size = np.random.default_rng(3), 400
+    labels = np.repeat([0, 1], size)
+    data = pd.DataFrame({"x": rng.normal(4 * labels - 2.0), "status": 1})
+    data["time"] = rng.exponential(size=len(data))
+    stated = STATED | {"colours": 2, "densities": True, "temperature": 1e6}
+    model = bmx.CoxPotts("Surv(time, status) ~ x", data, **stated)
+    points, held = model._study.space.points, np.tile(labels.astype(np.int8), (2000, 1))
+    chances = model._engine.target.membership(held, np.zeros((2, 1)))
+    both = chances(np.arange(2))[0]
+    np.testing.assert_allclose(chances(np.array([1]))[0][:, 0], both[:, 1])
+    z = np.array([x.mean() / x.std() for x in np.split(points[:, 0], 2)])
+    variance = np.sum(1 + z**2 + (z**2 - 1) ** 2 / 2) / size
+    odds = np.log(both[:, 0, 0] / both[:, 0, 1])
+    assert odds.var() == pytest.approx(variance, rel=4 * np.sqrt(2 / len(odds)))

@@ -24,7 +24,7 @@ from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.study import Patients, Study
 from bayesmix.errors import InputError, warn
 from bayesmix.posterior.draws import flat_draws
-from bayesmix.running.continuing import draw_on
+from bayesmix.running.continuing import MOST_SPACING, USUAL_SPACING, draw_on
 from bayesmix.running.options import SamplingOptions
 from bayesmix.running.sampled import Sampled
 from bayesmix.running.threads import Runner, running
@@ -163,7 +163,9 @@ class ColourEngine:
                     *self._draw(runner, chains, part), "swendsen-wang", tune, notes=notes
                 )
 
-            return draw_on(runner, chains, options, stretch, began)
+            # Rival partitions can take hundreds of iterations to cross, which few rows can afford.
+            limit = MOST_SPACING if self.target.q > 1 and self.sweeps > 1 else USUAL_SPACING
+            return draw_on(runner, chains, options, stretch, began, limit)
 
     def _draw(
         self, runner: Runner, chains: Sequence[AveragedChain], options: SamplingOptions

@@ -106,7 +106,9 @@ def choose_settings(
 
     smooth = curved * (stated.flexible is not False) if stated.smooth is None else stated.smooth
     candidates[0] = Candidate(Settings(1, smooth=smooth, flexible=stated.flexible is not False))
-    weights = _weigh(scores, evidence.strength)
+    # A doubtful gain that no candidate makes alone comes and goes with the pilots' seed.
+    trusted = evidence.supported or (evidence.answer != "no" and scores.sum(axis=0).argmax() > 0)
+    weights = _weigh(scores, evidence.strength * trusted)
     members: list[Settings] = []
     totals = np.zeros(len(weights))
     for at in np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]:

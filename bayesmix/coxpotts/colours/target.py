@@ -84,14 +84,18 @@ class ColourTarget:
         moments = empty_moments((len(labels), self.q), len(located))
         if len(located):
             gather_all_moments(prior, labels, moments)
+        # Integrating the densities out would leave their doubt out of a prediction's interval.
+        drawn = points is not None and self.study.conventions > 2
 
         def chances(rows: Integers) -> tuple[Floats, np.ndarray]:
             result = np.empty((len(labels), len(rows), self.q))
             own = np.full(result.shape[:2], -1, np.int8)
             if points is None:
                 own[:] = labels[:, rows]
-            block = np.array(located[:, rows], order="C")
-            colour_chances(make_graph(links[rows]), prior, moments, block, labels, own, result)
+            block = prior._replace(points=np.array(located[:, rows], order="C"))
+            # A fixed seed gives every block of rows, and every call, the same densities.
+            graph, rng = make_graph(links[rows]), np.random.default_rng(0)
+            colour_chances(graph, block, moments, labels, own, drawn, result, rng)
             return result, np.arange(self.q)
 
         return chances

@@ -5,6 +5,7 @@ import numpy as np
 from bayesmix.coxpotts.kernels.densities import (
     Densities,
     Moments,
+    draw_log_density,
     gather_moments,
     predictive_log_density,
 )
@@ -27,22 +28,26 @@ def colour_chances(
     links: Graph,
     prior: Densities,
     moments: Moments,
-    points: Floats,
     labels: np.ndarray,
     own: np.ndarray,
+    drawn: bool,
     chances: Floats,
+    rng: np.random.Generator,
 ) -> None:
-    """Fill (draw, row, colour) for rows with these `links` to fitted ones, and `points`.
+    """Fill (draw, row, colour) for rows with these `links` to fitted ones, at the prior's points.
 
-    `own` is, as (draw, row), the colour whose moments hold the row, or else no colour.
+    The colours' densities are `drawn`, or else integrated out. For the latter, `own` is, as
+    (draw, row), the colour whose moments hold the row, or else no colour.
     """
-    _, n_rows, q = chances.shape
+    (_, n_rows, q), points = chances.shape, prior.points
     affine = np.empty((len(points), len(points) + 1))
     density, scratch = np.zeros(n_rows), np.empty(n_rows)
     for draw in range(len(labels)):
         one = Moments(moments.rows[draw], moments.mean[draw], moments.root[draw])
         for c in range(q):
-            if len(points):
+            if len(points) and drawn:
+                draw_log_density(prior, one, c, affine, density, scratch, rng)
+            elif len(points):
                 predictive_log_density(prior, one, c, points, own[draw], affine, density, scratch)
             for i in range(n_rows):
                 chances[draw, i, c] = density[i]
