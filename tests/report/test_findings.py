@@ -65,6 +65,7 @@ def test_a_wave_is_told_by_its_peak_and_its_dip():
     (text,) = fitted(bmx.GLMM("y ~ sin(2 * pi * x)", data)).findings()
     assert "follows a curve in x" in text
     assert numbers(text)[7:12:4] == pytest.approx([0.25, 0.75], abs=0.05)
+    assert all(round(x, 2) == x for x in numbers(text)[3::4])
 
 
 def test_an_uncertain_effect_is_not_called_absent():

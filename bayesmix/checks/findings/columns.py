@@ -43,10 +43,14 @@ class Column:
             distinct = order[np.unique(self.numbers[order], return_index=True)[1]]
             at = np.rint(np.multiply(shares, len(distinct) - 1)).astype(int)
             found = self.values.iloc[distinct[np.unique(at)]]
-        if found.dtype.kind == "f" and self.values.nunique() > 30:
-            digits = 1 - int(np.floor(np.log10(np.diff(found).min())))
-            return list(found.round(digits).clip(self.numbers.min(), self.numbers.max()))
-        return list(found)
+        return self.rounded(list(found))
+
+    def rounded(self, rising: list[Any]) -> list[Any]:
+        """Values of a finely measured column keep two digits of the least gap between them."""
+        if self.values.dtype.kind != "f" or self.values.nunique() <= 30:
+            return rising
+        digits = 1 - int(np.floor(np.log10(np.diff(rising).min())))
+        return list(np.round(rising, digits).clip(self.numbers.min(), self.numbers.max()).tolist())
 
     def grid(self) -> list[Any]:
         if self.is_factor or self.values.nunique() <= _GRID_POINTS:

@@ -126,7 +126,7 @@ class Teller:
         slopes = np.diff(found, axis=0) / np.diff(places)[:, None]
         doubt = _OPEN * words.open(whole)
         if turns := self._turns(column, [values[0], values[-1]]):
-            stops = [values[0], *turns, values[-1]]
+            stops = column.rounded([values[0], *turns, values[-1]])
             return self._of_curve(column, stops, self._at(column, stops))
         if np.abs(slopes[0] - slopes[-1]).max() <= 1e-6 * np.abs(slopes).max():
             unit = 10.0 ** min(
