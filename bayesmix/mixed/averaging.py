@@ -2,12 +2,12 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Floats, Integers
 
 Root = list[list[Any]]
 """A lower triangular matrix, whose entries are arrays shaped (draws, rows), or zero."""
@@ -32,9 +32,16 @@ def times(root: Root, standard: Sequence[Any]) -> list[Any]:
     return [sum(a * z for a, z in zip(row, standard, strict=False)) for row in root]
 
 
-def _trapezoid(widest: float) -> list[tuple[float, float]]:
+def _sobol(count: int, size: int) -> Floats:
+    from scipy.stats import qmc
+
+    sequence = qmc.Sobol(count, seed=np.random.default_rng(0))
+    return np.asarray(special.ndtri(sequence.random_base2((size - 1).bit_length())[:size]))
+
+
+def _trapezoid(widest: float, step: float = 0.6, reach: float = 6) -> list[tuple[float, float]]:
     """It converges geometrically, once its step is below the link's width."""
-    step, reach = 0.6 / np.clip(widest, 1.0, 100.0), 6 + min(widest, 3.0)
+    step, reach = step / np.clip(widest, 1.0, 100.0), reach + min(widest, 3.0)
     nodes = step * np.arange(-np.ceil(reach / step), np.ceil(reach / step) + 1)
     weights = np.exp(-0.5 * nodes**2)
     return list(zip(nodes, weights / weights.sum(), strict=True))
@@ -46,20 +53,31 @@ def rule(root: Root, count: int) -> Iterator[tuple[Sequence[float], float]]:
     The function may grow as fast as an exponential. Beyond two dimensions, it is a fixed sample.
     """
     if count > 2:
-        from scipy.stats import qmc
-
-        points = qmc.Sobol(count, seed=np.random.default_rng(0)).random(_SOBOL_POINTS)
-        yield from ((point, 1 / _SOBOL_POINTS) for point in special.ndtri(points).tolist())
+        yield from ((point, 1 / _SOBOL_POINTS) for point in _sobol(count, _SOBOL_POINTS).tolist())
         return
     widest = (
         max(np.abs(np.nan_to_num(row[j])).max(initial=0.0) for row in root[j:])
         for j in range(count)
     )
-    for pairs in itertools.product(*map(_trapezoid, widest)):
+    for pairs in itertools.product(*(_trapezoid(x, 0.6 if count < 2 else 1.0) for x in widest)):
         weight = float(np.prod([w for _, w in pairs]))
         if count < 2 or weight > 1e-13:
             yield [z for z, _ in pairs], weight
 
 
-def mean_over(root: Root, count: int, of: Callable[[list[Any]], Floats]) -> Floats:
-    return np.asarray(sum(weight * of(times(root, point)) for point, weight in rule(root, count)))
+class Pool(NamedTuple):
+    """Rows of which only an average is wanted, in runs of `size` that are compared."""
+
+    size: int
+    repeats: int
+
+    def rule(self, root: Root, count: int, rows: Integers) -> Iterator[tuple[list[Any], float]]:
+        """The last normal has a coarse rule. For the others, the rows share out one sample."""
+        widths = (np.abs(np.nan_to_num(row[count - 1])) for row in root[count - 1 :])
+        last = _trapezoid(max(float(np.quantile(x, 0.95)) for x in widths), 1.2, 4)
+        if count == 1:
+            yield from (([node], weight) for node, weight in last)
+            return
+        sample = _sobol(count - 1, self.size * self.repeats).reshape(self.size, self.repeats, -1)
+        for own, (node, weight) in itertools.product(sample.swapaxes(0, 1), last):
+            yield [*own[rows % self.size].T, node], weight / self.repeats

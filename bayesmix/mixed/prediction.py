@@ -34,6 +34,8 @@ class Focus:
 class Predictions:
     """A mixed model's `posterior.protocol.Predictive`."""
 
+    _pool: averaging.Pool | None = None
+
     def __init__(
         self,
         parts: Parts,
@@ -108,6 +110,17 @@ class Predictions:
         )
         return list(uncertain), root
 
+    def pool(self, size: int, repeats: int) -> None:
+        """From now on, means over groups need be right only on average over `size` rows."""
+        self._pool = averaging.Pool(size, repeats)
+
+    def _mean_over(
+        self, rows: Integers, root: averaging.Root, count: int, of: Callable[[list[Any]], Floats]
+    ) -> Floats:
+        pooled = self._pool.rule(root, count, rows) if self._pool and count else None
+        points = pooled or averaging.rule(root, count)
+        return np.asarray(sum(weight * of(averaging.times(root, z)) for z, weight in points))
+
     def expectation(self, rows: Integers, of: Callable[[Given], Floats]) -> Floats:
         """A function of the predictors, averaged over the effects that are left to be."""
         family, shifted = self._family, self._shifted(rows)
@@ -124,16 +137,16 @@ class Predictions:
             return family.average(at(shifts), root[-1][-1] ** 2)
 
         if of == family.mean and names[-1] == MEAN and closed([0.0] * len(names)) is not None:
-            return averaging.mean_over(root, len(names) - 1, closed)
-        return averaging.mean_over(root, len(names), lambda shifts: of(at(shifts)))
+            return self._mean_over(rows, root, len(names) - 1, closed)
+        return self._mean_over(rows, root, len(names), lambda shifts: of(at(shifts)))
 
     def _parameter(self, rows: Integers, name: str) -> Floats:
         if name in self._constants:
             return np.repeat(self._constants[name], len(rows), axis=1)
         link, value = self._links.get(name, self._family.link), self._linear(name).value(rows)
         names, root = self._noise(rows, [name])
-        return averaging.mean_over(
-            root, len(names), lambda shifts: link.inverse(value + sum(shifts))
+        return self._mean_over(
+            rows, root, len(names), lambda shifts: link.inverse(value + sum(shifts))
         )
 
     def expected(self, rows: Integers) -> Floats:

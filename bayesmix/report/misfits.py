@@ -83,7 +83,7 @@ def content(search: Search) -> Iterator[Markup]:
     if search.n_checked < search.n_rows:
         rows = f"a sample of {search.n_checked:,} of the {search.n_rows:,} rows"
     yield text(
-        f"{len(ranked)} checks were run on {rows}.",
+        f"{'One check was' if len(ranked) == 1 else f'{len(ranked)} checks were'} run on {rows}.",
         "A right model has any flag at most one time in twenty.",
         "One misfit can trip several checks, so mend the first and check again." * (len(found) > 1),
         "A model that is changed after a look at its data has somewhat too narrow intervals."

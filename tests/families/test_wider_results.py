@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import re
 import warnings
 
 import numpy as np
@@ -76,7 +77,7 @@ def test_left_out_scores_agree_and_a_right_model_passes_the_report(name, tmp_pat
         abs=folds.scores()["log_score_se"],
     )
     page = fit.report(tmp_path / "report.html", seed=1, progress=False).read_text()
-    assert "It fails" not in page
+    assert not re.search("finds? a misfit", page)
     assert "left out" not in page.lower().replace("left-out", "")
 
 
@@ -251,8 +252,8 @@ def test_hazards_that_cross_fail_the_report(tmp_path):
     data = pd.DataFrame({"arm": arm, "time": rng.weibull(np.where(arm, 1.6, 0.9)), "status": 1})
     fit = bmx.GLMM("Surv(time, status) ~ arm", data, "cox").fit(seed=1, progress=False)
     page = fit.report(tmp_path / "report.html", seed=1, progress=False).read_text()
-    assert "No. It fails" in page
-    assert "hazard ratio of &#39;arm&#39; changes with time" in page
+    assert "No: one check finds a misfit" in page
+    assert "hazard ratio of arm changes with time" in page
     assert "Survival curves" in page
 
 

@@ -21,6 +21,7 @@ from bayesmix.posterior.protocol import Effects, Model, Observed, Predictive
 
 _MOST_CATEGORIES = 8
 _POOL = 20
+_POINTS, _MOST_REPEATS = 200, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +119,8 @@ class Scenarios:
         """Rows evenly spaced in their predictions, whose average is close to that of all."""
         pool = fitted.iloc[choose(len(fitted), _POOL * count, generator(0))]
         few = spaced_draws(self.draws, 1, 8)
-        predictive = self.outcome.model.predictive(few, pool, self._effects, generator(0))
+        effects: Effects = "zero" if self._effects == "average" else self._effects
+        predictive = self.outcome.model.predictive(few, pool, effects, generator(0))
         order = np.argsort(self.outcome.of(predictive, np.arange(len(pool))).mean(axis=0))
         return pool.take(order[((np.arange(count) + 0.5) * len(pool) / count).astype(int)])
 
@@ -135,6 +137,8 @@ class Scenarios:
     def _average(self, predictive: Predictive, count: int) -> Floats:
         size, n_draws = len(self._rows), count_draws(self.draws)
         total, starts = np.zeros((n_draws, count)), size * np.arange(count)[:, None]
+        if pool := getattr(predictive, "pool", None):
+            pool(size, min(math.ceil(_POINTS * self._shares @ self._shares), _MOST_REPEATS))
         for at in blocks(size, n_draws * count):
             values = self.outcome.of(predictive, (starts + at).ravel())
             total += values.reshape(n_draws, count, len(at)) @ self._shares[at]

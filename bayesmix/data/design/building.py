@@ -90,7 +90,7 @@ class Design:
     def evaluate(self, node: Node, new: Any = None) -> pd.Series:
         """An argument of such a term, in the fitted rows or in new ones."""
         names = [name for name in column_names(node) if name in self.data]
-        frame = self.kept if new is None else select_columns(new, names, like=self.data)
+        frame = self.kept[names] if new is None else select_columns(new, names, like=self.data)
 
         def evaluate(frame: pd.DataFrame) -> pd.Series:
             evaluator = Evaluator(frame, self._coding.memory, fitting=new is None)
