@@ -1,8 +1,8 @@
 """What a fit of the wider families gives, against closed forms and other libraries."""
 
+import re
 import subprocess
 import sys
-import re
 import warnings
 
 import numpy as np

@@ -1,6 +1,6 @@
 """Origins and units change nothing but the transform itself. All data are synthetic."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -144,7 +144,8 @@ def test_an_intercept_far_from_the_data_is_pointed_out(curve, warns):
     model = bmx.NLMM(f"y ~ {curve}", data, "id", {"a": 3.0, "b": 0.1})
     assert ("Zero lies far from the values of year" in str(model)) == warns
     if warns:
-        for method in (model.estimate, model.fit):
+        estimate = partial(model.estimate, iterations=(20, 10), starts=1)
+        for method in (estimate, partial(model.fit, 20, 20, 1)):
             with pytest.warns(bmx.BayesmixWarning) as caught:
                 method(**QUIET)
             assert any("Zero lies far" in str(each.message) for each in caught)

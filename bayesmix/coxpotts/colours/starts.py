@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+import pandas as pd
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
@@ -39,6 +40,9 @@ def starting_labels(study: Study, settings: Settings, rng: np.random.Generator) 
         )
     with _quietly():
         labels = method.fit(points[study.order[:_MOST_ROWS]]).predict(points)
+    if settings.densities:
+        # Several tries may find one mixture, and rounding would then decide its numbering.
+        labels = pd.Index(pd.unique(labels[study.order])).get_indexer(labels)
     return np.asarray(labels)
 
 
