@@ -426,6 +426,14 @@ class NLMM(BaseModel[NLMMFit]):
 
         return directed_checks(self, draws, further, rng)
 
+    def own_findings(self, draws: xr.Dataset, prob: float) -> Sequence[Any]:
+        """With dosing records, findings are about the parameters, and not about single rows."""
+        from bayesmix.nlmm.findings import parameter_findings
+
+        if (system := self._structure.system) is None or system.doses is None:
+            return ()
+        return parameter_findings(self._structure, self.fitted_data, draws, prob)
+
     def report_sections(self, draws: xr.Dataset) -> Sequence[Panel]:
         """A visual predictive check, individual fits, and prediction errors."""
         from bayesmix.nlmm.sections import curve_sections

@@ -1,6 +1,7 @@
 """Estimates, posteriors and predictions of models with a system."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy import optimize, special, stats
 import bayesmix as bmx
 from bayesmix import InputError, Parameter
 from bayesmix.model_files.schema import parse_model_file
+from bayesmix.posterior.draws import parameter_draws
 from tests.nlmm.dosing_cases import (
     NUMERICALLY,
     boluses,
@@ -242,6 +244,23 @@ def test_the_report_has_the_sections_for_doses(fit):
     assert sorted(set(corrected.lines[0].get_xdata())) == [1, 2, 6, 11, 20]
     assert panels["Subject effects against covariates"].figure.axes[0].get_xlabel() == "WT"
     assert panels["Exposure"].table.shape == (24, 5)
+
+
+def test_findings_are_about_the_parameters():
+    parameters = {"V": Parameter(10.0, "log"), "CL": Parameter(1.0, "log", "log(WT)")}
+    records = synthetic_boluses()
+    model = bmx.NLMM("DV ~ one_compartment_iv(V, CL)", records, "ID", parameters, doses=True)
+    fit = model.fit(500, chains=2, **QUIET)
+    labels, values = parameter_draws(model, fit.posterior)
+    draws = dict(zip(labels, values, strict=True))
+    volume, _, weight = ([*map(float, re.findall(r"\d+\.?\d*", x))] for x in fit.findings())
+    assert volume[0] == pytest.approx(np.median(draws["V"]), abs=0.06)
+    upper = np.median(draws["V"] * np.exp(1.2816 * draws["sd(V|ID)"]))
+    assert volume[5] == pytest.approx(upper, abs=0.06)
+    light, heavy = (draws["CL"] * weight[k] ** draws["CL:log(WT)"] for k in (1, -1))
+    assert weight[0] == pytest.approx(np.median(light), abs=0.006)
+    assert weight[2] == pytest.approx(np.median(heavy - light), abs=0.006)
+    assert fit.plot("Effect of WT on CL").axes[0].get_ylabel() == "CL"
 
 
 def test_failed_solves_are_counted():

@@ -26,7 +26,7 @@ _MOST_PAIRS = 6
 _MOST_NAMED = 4
 _MOST_LEVELS = 40
 _BENT = 2.5
-_OPEN = "; the data leave the direction open"
+OPEN = "; the data leave the direction open"
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Teller:
             x for x, own in zip(names[1:], found[1:], strict=True) if words.open(own - found[0])
         ]
         if len(parts) == 1:
-            return f"{start}, and {parts[0]}{_OPEN * bool(unsure)}"
+            return f"{start}, and {parts[0]}{OPEN * bool(unsure)}"
         doubt = f". For {joined(unsure)}, the data leave the direction open" if unsure else ""
         return f"{start}. Beside that, it is {'; '.join(parts)}{doubt}"
 
@@ -124,7 +124,7 @@ class Teller:
         words, phrase, names = self._words, self._outcome.phrase, list(map(column.shown, values))
         places, whole = column.position(list(values)), found[-1] - found[0]
         slopes = np.diff(found, axis=0) / np.diff(places)[:, None]
-        doubt = _OPEN * words.open(whole)
+        doubt = OPEN * words.open(whole)
         if turns := self._turns(column, [values[0], values[-1]]):
             stops = column.rounded([values[0], *turns, values[-1]])
             return self._of_curve(column, stops, self._at(column, stops))
@@ -226,6 +226,8 @@ def _groups(model: Model, draws: xr.Dataset) -> Mapping[str, list[str]]:
 
 
 def find(model: Model, draws: xr.Dataset, prob: float = 0.95) -> list[Finding]:
+    if hasattr(model, "own_findings") and (told := model.own_findings(draws, prob)):
+        return list(told)
     columns, design = told_columns(model), model.designs[0]
     shown = columns[:_MOST_COLUMNS]
     pairs, found = joined_pairs(model, shown), list[Finding]()
