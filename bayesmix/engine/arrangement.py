@@ -33,7 +33,11 @@ def number_effects(terms: Sequence[EffectTerm], n_rows: int) -> tuple[Indices, I
 
 
 def plan_effects(
-    effects: Indices, owner: Indices, links: tuple[Indices, Indices], n_coefficients: int
+    effects: Indices,
+    owner: Indices,
+    links: tuple[Indices, Indices],
+    n_coefficients: int,
+    of_map: bool = False,
 ) -> tuple[Layout, Indices]:
     """Lay out the factor for effects that share rows, or that the prior `links`."""
     leading = owner == np.argmax(np.bincount(owner, minlength=1))
@@ -48,7 +52,7 @@ def plan_effects(
     if (np.abs(first - second)[leading[first] & leading[second]] >= len(effects)).any():
         leading[:] = False
     try:
-        return plan_factor(first, second, leading, n_coefficients)
+        return plan_factor(first, second, leading, n_coefficients, of_map)
     except TooDenseError as error:
         raise UnsupportedError(f"its effects are linked so widely that {error}") from None
 

@@ -57,8 +57,9 @@ class Block:
         first, second = precision_entries(terms)[:2]
         if model.links:
             first, second = np.hstack([[first, second], linked_effects(model.links, effects)])
+        of_map = any(term.precision.constraints is not None for term in terms)
         self.layout, self.effect_position = plan_effects(
-            effects, owner, (first, second), self.n_coefficients
+            effects, owner, (first, second), self.n_coefficients, of_map
         )
         self.effect = self.effect_position[effects].astype(np.uint32)
         """The unknown that each group column uses in each row, in the data's order."""

@@ -99,7 +99,11 @@ def independent_starts(layout: Layout) -> Indices:
 
 
 def plan_factor(
-    first: Indices, second: Indices, leading: NDArray[np.bool_], n_coefficients: int
+    first: Indices,
+    second: Indices,
+    leading: NDArray[np.bool_],
+    n_coefficients: int,
+    of_map: bool = False,
 ) -> tuple[Layout, Indices]:
     """Order the unknowns and lay out the factor.
 
@@ -111,6 +115,8 @@ def plan_factor(
         For each effect, whether it belongs to the largest factor.
     n_coefficients
         Further unknowns, taken to be linked to all others, which come last.
+    of_map
+        Whether to reorder for more panels. Saved chains of other models rely on the plain order.
 
     Returns
     -------
@@ -143,7 +149,24 @@ def plan_factor(
     n_sparse = int(np.argmin(_INDEXED_COST * updates + _DENSE_COST * dense**3 / 6 + dense**2))
     if updates[n_sparse] > _MOST_UPDATES or dense[n_sparse] > _LARGEST_DENSE_BLOCK:
         raise TooDenseError(f"a dense block of {dense[n_sparse]:,.0f} effects would remain")
-    return _lay_out(patterns[:n_sparse], counts[:n_sparse], n_left, n_border), position
+    patterns, counts = patterns[:n_sparse], counts[:n_sparse]
+    if of_map:
+        order = _chains_together(patterns, counts)
+        moved = np.concatenate([np.argsort(order), np.arange(n_sparse, n_effects)])
+        patterns = [sorted(moved[patterns[k]].tolist()) for k in order]
+        counts, position = counts[order], moved[position]
+    return _lay_out(patterns, counts, n_left, n_border), position
+
+
+def _chains_together(patterns: list[list[int]], counts: Indices) -> Indices:
+    """An order with the same fill, in which columns that share their rows can form panels."""
+    ends, taken = np.arange(len(patterns)), set()
+    for column in np.flatnonzero(counts >= _LEAST_PANEL)[::-1].tolist():
+        parent = patterns[column][0]
+        if parent < len(ends) and parent not in taken and counts[column] == counts[parent] + 1:
+            ends[column] = ends[parent]
+            taken.add(parent)
+    return np.argsort(ends, kind="stable")
 
 
 def _minimum_degree(first: Indices, second: Indices, size: int) -> Indices:

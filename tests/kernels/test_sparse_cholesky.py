@@ -64,11 +64,12 @@ def test_an_indefinite_matrix_gives_no_finite_determinant():
     assert not np.isfinite(factor_and_solve(layout, values, np.ones(len(matrix)))[0])
 
 
-def test_a_lattice_is_factorised_in_panels():
+@pytest.mark.parametrize("of_map", [False, True])
+def test_a_lattice_is_factorised_in_panels(of_map):
     rng, cells = np.random.default_rng(2), np.arange(1600).reshape(40, 40)
     first = np.r_[cells[1:].ravel(), cells[:, 1:].ravel()]
     second = np.r_[cells[:-1].ravel(), cells[:, :-1].ravel()]
-    layout, position = plan_factor(first, second, np.zeros(1600, bool), 0)
+    layout, position = plan_factor(first, second, np.zeros(1600, bool), 0, of_map)
     assert len(layout.panels) > 10
     matrix = np.zeros((1600, 1600))
     matrix[position[first], position[second]] = rng.uniform(-1, 1, len(first))
