@@ -426,7 +426,7 @@ class NLMM(BaseModel[NLMMFit]):
 
         return directed_checks(self, draws, further, rng)
 
-    def own_findings(self, draws: xr.Dataset, prob: float) -> Sequence[Any]:
+    def _own_findings(self, draws: xr.Dataset, prob: float) -> Sequence[Any]:
         """With dosing records, findings are about the parameters, and not about single rows."""
         from bayesmix.nlmm.findings import parameter_findings
 

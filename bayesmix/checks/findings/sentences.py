@@ -226,7 +226,7 @@ def _groups(model: Model, draws: xr.Dataset) -> Mapping[str, list[str]]:
 
 
 def find(model: Model, draws: xr.Dataset, prob: float = 0.95) -> list[Finding]:
-    if hasattr(model, "own_findings") and (told := model.own_findings(draws, prob)):
+    if hasattr(model, "_own_findings") and (told := model._own_findings(draws, prob)):
         return list(told)
     columns, design = told_columns(model), model.designs[0]
     shown = columns[:_MOST_COLUMNS]
