@@ -121,6 +121,8 @@ class Likelihood:
     """Whether its logarithm is concave in the predictors, so that they have one mode."""
     n_shared: int = 0
     """The room that the normaliser needs, beyond two numbers for each parameter and eight more."""
+    weight_column: int | None = None
+    """A column of the response that multiplies the rows' terms, if repeated rows may be merged."""
 
     @property
     def walled(self) -> bool:

@@ -12,6 +12,7 @@ from bayesmix.arrays import Floats
 from bayesmix.engine import tuning
 from bayesmix.engine.chain import Chain
 from bayesmix.engine.latent import LatentModel
+from bayesmix.engine.repeats import merge_repeats
 from bayesmix.engine.scattering import scatter
 from bayesmix.engine.splitting import split_terms
 from bayesmix.engine.start import laplace_approximation
@@ -41,7 +42,7 @@ Labeller = Callable[[Draws, SamplingOptions], tuple[xr.Dataset, xr.Dataset | Non
 """Gives `Sampled.posterior` and `Sampled.thinned`."""
 
 
-def _window(runner: Runner, chains: Sequence[Chain], length: int) -> None:
+def _window(runner: Runner, chains: Sequence[Chain], length: int, last: bool) -> None:
     pieces: list[list[Floats]] = [[] for _ in chains]
 
     def receive(number: int, _: int, draws: Floats) -> None:
@@ -49,7 +50,7 @@ def _window(runner: Runner, chains: Sequence[Chain], length: int) -> None:
 
     tuning.begin_window(chains)
     runner.run(chains, length, tuning.gain(length), receive)
-    tuning.refit(chains, np.array([np.vstack(piece) for piece in pieces]))
+    tuning.refit(chains, np.array([np.vstack(piece) for piece in pieces]), last)
 
 
 def _draw(runner: Runner, chains: Sequence[Chain], options: SamplingOptions, large: bool) -> Draws:
@@ -85,11 +86,11 @@ def _warm_up(
     for chain in chains:
         tuning.begin(chain)
     lengths = tuning.window_lengths(tune, target)
-    for length in lengths:
-        _window(runner, chains, length)
+    for done, length in enumerate(lengths, 1):
+        _window(runner, chains, length, done == len(lengths))
     for length in tuning.further_windows(chains, max(lengths, default=0)):
         runner.skip(-length)
-        _window(runner, chains, length)
+        _window(runner, chains, length, True)
     return chains
 
 
@@ -116,7 +117,7 @@ def sample_latent(
     model: LatentModel, options: SamplingOptions, rng: np.random.Generator, label: Labeller
 ) -> Sampled:
     """Warm the chains up together, freeze the tuning, and draw from the exact posterior."""
-    began, target = time.perf_counter(), _first_target(model, options.earlier)
+    began, target = time.perf_counter(), _first_target(merge_repeats(model), options.earlier)
     tune = tuning.default_warm_up(options.chains) if options.tune is None else options.tune
     large = options.chains * len(options.stored) * target.n_effects >= _SINGLE_PRECISION_FROM
     with running(options, tune) as runner:

@@ -19,8 +19,8 @@ from bayesmix.kernels.rows import StandIn
 
 _WINDOW_SHARES = (0.04, 0.08, 0.14, 0.24, 0.4, 0.64, 1.0)
 # With this correlation between draws, 4,000 of them are worth about 1,500.
-_WANTED_CORRELATION = 0.45
-_MOST_SWEEPS = 24
+_WANTED_CORRELATION, _WARM_UP_CORRELATION = 0.45, 0.7
+_MOST_SWEEPS, _LAGS = 24, 8
 _MOST_REPEATS = 6
 _MANY_PARAMETERS, _MANY_ROWS = 5, 5000
 # Rough nanoseconds for a move of the parameters.
@@ -110,7 +110,7 @@ def begin_window(chains: Sequence[Chain]) -> None:
             part.work.landings[:] = 0.0
 
 
-def refit(chains: Sequence[Chain], window: Floats) -> None:
+def refit(chains: Sequence[Chain], window: Floats, last: bool = True) -> None:
     """Retune all chains alike, from their summarised draws of shape (chain, draw, column)."""
     target, guides = chains[0].target, [part.guide for part in chains[0].parts]
     n_chains, length, _ = window.shape
@@ -129,7 +129,7 @@ def refit(chains: Sequence[Chain], window: Floats) -> None:
         stand_in, predictor = _refit_rows(chains, n_chains * length)
         guides = target.approximate(stand_in, mixing, margins)
         target.follow_dispersions(guides[-1], predictor)
-    schedules, sweeps = _reschedule(chains, window)
+    schedules, sweeps = _reschedule(chains, window, last)
     for alike in zip(*(chain.parts for chain in chains), strict=True):
         sizes = np.exp(np.median([np.log(part.work.sizes) for part in alike], axis=0))
         for part in alike:
@@ -166,17 +166,34 @@ def _persistence(series: Floats) -> float:
     return float(np.clip(1 - (0.5 * jumps / variance).min(), 0.01, 0.99))
 
 
-def _reschedule(chains: Sequence[Chain], window: Floats) -> tuple[list[Schedule], int]:
+def _lingering(series: Floats) -> float:
+    """The same for a series that would have the same sum of correlations over the first lags.
+
+    A chain that sticks in a tail now and then has a small first correlation that hardly decays.
+    """
+    deviation = series - series.mean(axis=(0, 1))
+    variance = np.maximum((deviation**2).mean(axis=(0, 1)), 1e-300)
+    lags = range(1, _LAGS + 1)
+    total = sum((deviation[:, k:] * deviation[:, :-k]).mean(axis=(0, 1)) for k in lags) / variance
+    return float(1 - 1 / (1 + max(total.max(), 0.0)))
+
+
+def _reschedule(chains: Sequence[Chain], window: Floats, last: bool) -> tuple[list[Schedule], int]:
     """Do as much for each draw as it takes to make the draws nearly independent."""
     first, target = chains[0], chains[0].target
     schedules = [part.schedule for part in first.parts]
     if window.shape[0] * window.shape[1] < 90:
         return schedules, first.sweeps
-    sweeps = first.sweeps * math.log(_WANTED_CORRELATION) / math.log(_persistence(window))
     dear = target.sweep_cost > 4 * _DEAR_MOVE
+    # A window mixes worse than the next will, since the refit improves the approximation.
+    correlation = _WANTED_CORRELATION if last or dear else _WARM_UP_CORRELATION
+    persistence = _persistence(window)
+    if last and not dear and window.shape[1] > 10 * _LAGS:
+        persistence = max(persistence, _lingering(window))
+    sweeps = first.sweeps * math.log(correlation) / math.log(persistence)
     # On large data, early windows drift. The refits cure that more cheaply than more moves.
     settled = window.shape[1] >= (60 if dear else 40)
-    ready = settled or not dear
+    ready = settled or (last and not dear)
     for number, schedule in enumerate(schedules):
         landed, tried = sum(chain.parts[number].work.landings for chain in chains) + np.zeros(2)
         stuck = landed < 0.2 * tried and _drifts(target)
@@ -186,10 +203,11 @@ def _reschedule(chains: Sequence[Chain], window: Floats) -> tuple[list[Schedule]
         elif schedule.jumps:
             # Jumps alone can stick in a tail, so walks are never dropped altogether.
             of_map = len(first.parts[number].block.layout.panels) > _FEW_PANELS
-            enough = (landed > 0.8 * tried and dear) or (landed > 0.6 * tried and of_map)
+            large = dear or (last and target.sweep_cost > _SMALL_SWEEP)
+            enough = (landed > 0.8 * tried and large) or (landed > 0.6 * tried and of_map)
             walks = 0.2 if enough else 3.0 if landed < 0.35 * tried and (ready or stuck) else 1.0
             schedules[number] = schedule._replace(walks=walks)
-    wanted = min(math.ceil(sweeps), 3 * first.sweeps, _MOST_SWEEPS)
+    wanted = min(math.ceil(sweeps), (3 if dear else 6) * first.sweeps, _MOST_SWEEPS)
     if _drifts(target) and _seldom_lands(chains):
         wanted = min(wanted, 3)  # Further windows follow.
     return schedules, wanted if ready else first.sweeps

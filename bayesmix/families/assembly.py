@@ -44,6 +44,7 @@ def likelihood(law: Any) -> Likelihood:
         law.scale,
         law.walls,
         n_shared=length,
+        weight_column=2 if law.discrete else None,
     )
 
 

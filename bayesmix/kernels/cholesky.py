@@ -1,7 +1,6 @@
 """Factorise and solve in place, on the flat array that `layout` describes.
 
-Entries of the sparse run are kept divided by their pivot, and the run's diagonal as the
-reciprocal root of the pivot. Solves then need no loop over columns.
+The diagonal of the sparse run is kept as the reciprocal root of the pivot.
 """
 
 import math
@@ -10,6 +9,7 @@ from bayesmix.kernels.compiling import inner
 from bayesmix.kernels.elementary import log
 from bayesmix.kernels.intrinsics import by_reference, call_subroutine
 from bayesmix.kernels.layout import ENTRY, UNKNOWN, Chunk, Layout
+from bayesmix.kernels.sparse_run import factorise_run, solve_run_lower, solve_run_upper
 from bayesmix.kernels.vectors import Flag, Floats, add_scaled, dot, multiply, set_scaled
 
 # Below these sizes a call to BLAS or LAPACK costs more than it saves.
@@ -19,7 +19,7 @@ _UPPER, _TRANSPOSED = ord("U"), ord("T")
 
 
 @inner
-def _parts(layout: Layout, values: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+def _parts(layout: Layout, values: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     border = layout.n_sparse + len(layout.row)
     dense = border + layout.n_border * (layout.n_sparse + layout.n_tail)
     return (
@@ -27,68 +27,15 @@ def _parts(layout: Layout, values: Floats) -> tuple[Floats, Floats, Floats, Floa
         values[layout.n_sparse : border],
         values[border:dense],
         values[dense:],
+        values[dense + layout.n_scratch :],
     )
-
-
-@inner
-def _eliminate(layout: Layout, entries: Floats, vector: Floats) -> None:
-    for e in range(len(entries)):
-        vector[layout.row[e]] -= entries[e] * vector[layout.column[e]]
-
-
-@inner
-def _by_entry(layout: Layout, values: Floats, first: int, last: int, done: int) -> int:
-    """Eliminate the columns of some entries. `done` counts the updates that come before them."""
-    diagonal, entries, _, _ = _parts(layout, values)
-    for e in range(first, last):
-        entry = entries[e]
-        entries[e] = entry / diagonal[layout.column[e]]
-        partners = entries[layout.column_start[e] : e + 1]
-        places = layout.update[done:]
-        for k in range(len(partners)):
-            values[places[k]] -= entry * partners[k]
-        done += len(partners)
-    return done
-
-
-@inner
-def _by_panel(layout: Layout, values: Floats, first: int, size: int, done: int) -> int:
-    """The same for four columns that share `size` rows, to which they then write only once."""
-    diagonal, entries, _, _ = _parts(layout, values)
-    pivots, start = diagonal[layout.column[first] :], first
-    for c in range(3):
-        count = size + 3 - c
-        target = start + count
-        for t in range(3 - c):
-            entry, rest = entries[start + t], count - 1 - t
-            entries[start + t] = entry / pivots[c]
-            pivots[c + 1 + t] -= entry * entries[start + t]
-            add_scaled(entries[target:][:rest], -entries[start + t], entries[start + t + 1 :])
-            target += rest
-        start, done = start + count, done + count * (count + 1) // 2
-    w, x = entries[first + 3 :], entries[first + size + 5 :]
-    y, z = entries[first + 2 * size + 6 :], entries[start:]
-    for e in range(size):
-        p, q, r, s, places = w[e], x[e], y[e], z[e], layout.update[done:]
-        w[e], x[e], y[e], z[e] = p / pivots[0], q / pivots[1], r / pivots[2], s / pivots[3]
-        for k in range(e + 1):
-            values[places[k]] -= (p * w[k] + q * x[k]) + (r * y[k] + s * z[k])
-        done += e + 1
-    return done
 
 
 @inner
 def factorise(layout: Layout, values: Floats) -> float:
     """Overwrite a matrix with its factor L. Return log|L|, not finite on failure."""
-    diagonal, entries, border, dense = _parts(layout, values)
-    done = reached = len(entries) * 0
-    for panel in range(len(layout.panels)):
-        first, size = layout.panels[panel, 0], layout.panels[panel, 1]
-        done = _by_panel(
-            layout, values, first, size, _by_entry(layout, values, reached, first, done)
-        )
-        reached = first + 4 * size + 6
-    _by_entry(layout, values, reached, len(entries), done)
+    diagonal, entries, border, scratch, dense = _parts(layout, values)
+    factorise_run(layout, values, scratch)
 
     log_determinant = 0.0
     for j in range(len(diagonal)):
@@ -99,7 +46,8 @@ def factorise(layout: Layout, values: Floats) -> float:
     left, size = n_sparse + n_tail, n_tail + layout.n_border
     for r in range(layout.n_border):
         row = border[r * left :]
-        _eliminate(layout, entries, row)
+        if not r & 1:
+            solve_run_lower(layout, entries, row, row[left:], scratch)
         multiply(row[:n_sparse], diagonal)
         set_scaled(dense[(n_tail + r) * size :][:n_tail], 1.0, row[n_sparse:])
     _subtract_border(layout, border, dense[n_tail * size + n_tail :])
@@ -149,10 +97,10 @@ def _factorise_dense(layout: Layout, dense: Floats) -> float:
 @inner
 def solve_lower(layout: Layout, values: Floats, vector: Floats) -> None:
     """Overwrite v with the solution of L x = v."""
-    diagonal, entries, border, dense = _parts(layout, values)
+    diagonal, entries, border, scratch, dense = _parts(layout, values)
     left, size = layout.n_sparse + layout.n_tail, layout.n_tail + layout.n_border
     head, rest = vector[: layout.n_sparse], vector[layout.n_sparse :]
-    _eliminate(layout, entries, vector)
+    solve_run_lower(layout, entries, vector, vector[:0], scratch)
     multiply(head, diagonal)
     for r in range(layout.n_border):
         vector[left + r] -= dot(head, border[r * left :])
@@ -163,7 +111,7 @@ def solve_lower(layout: Layout, values: Floats, vector: Floats) -> None:
 @inner
 def solve_upper(layout: Layout, values: Floats, vector: Floats) -> None:
     """Overwrite v with the solution of L' x = v."""
-    diagonal, entries, border, dense = _parts(layout, values)
+    diagonal, entries, border, scratch, dense = _parts(layout, values)
     left, size = layout.n_sparse + layout.n_tail, layout.n_tail + layout.n_border
     head, rest = vector[: layout.n_sparse], vector[layout.n_sparse :]
     for i in range(size - 1, -1, -1):
@@ -172,14 +120,13 @@ def solve_upper(layout: Layout, values: Floats, vector: Floats) -> None:
     for r in range(layout.n_border):
         add_scaled(head, -vector[left + r], border[r * left :])
     multiply(head, diagonal)
-    for e in range(len(entries) - 1, -1, -1):
-        vector[layout.column[e]] -= entries[e] * vector[layout.row[e]]
+    solve_run_upper(layout, entries, vector, scratch)
 
 
 @inner
 def solve_chunk(layout: Layout, values: Floats, vector: Floats, chunk: Chunk, upper: Flag) -> None:
     """Solve with one independent diagonal block of L, or of L'."""
-    diagonal, entries, _, _ = _parts(layout, values)
+    diagonal, entries, _, _, _ = _parts(layout, values)
     part = vector[chunk[0, UNKNOWN] : chunk[1, UNKNOWN]]
     if upper:
         multiply(part, diagonal[chunk[0, UNKNOWN] :])
@@ -194,7 +141,7 @@ def solve_chunk(layout: Layout, values: Floats, vector: Floats, chunk: Chunk, up
 @inner
 def multiply_upper(layout: Layout, values: Floats, vector: Floats) -> None:
     """Overwrite x with L' x, which undoes `solve_upper`."""
-    diagonal, entries, border, dense = _parts(layout, values)
+    diagonal, entries, border, _, dense = _parts(layout, values)
     left, size = layout.n_sparse + layout.n_tail, layout.n_tail + layout.n_border
     head, rest = vector[: layout.n_sparse], vector[layout.n_sparse :]
     for e in range(len(entries)):

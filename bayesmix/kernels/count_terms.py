@@ -7,6 +7,7 @@ from scipy import special
 
 from bayesmix.kernels.compiling import inlined
 from bayesmix.kernels.elementary import exp, log, log_rising_excess
+from bayesmix.kernels.intrinsics import from_bits, to_bits
 from bayesmix.kernels.vectors import Floats
 
 TABULATED = 128
@@ -27,10 +28,12 @@ def log_factorial(count: float) -> float:
 def rising_terms(n: int, log_shape: Floats, counts: Floats, work: Floats, table: Floats) -> None:
     """Fill the rows of `work` with the shape; `log_rising_excess`, less the log factorial; and
     its slope. `table` is room for twice `TABULATED` numbers."""
-    shape, value, slope, differ, most = work[0], work[1], work[2], 0, 0
+    shape, value, slope, differ, bits = work[0], work[1], work[2], 0, 0
     for i in range(n):
         differ += (log_shape[i] != log_shape[0]) | (counts[i] < 0)
-        most = max(most, int(min(counts[i], TABULATED)))
+        # Counts are in the order of their bits, whose maximum vectorises.
+        bits = max(bits, to_bits(counts[i]))
+    most = int(min(from_bits(bits), TABULATED))
     if differ or most >= TABULATED:
         for i in range(n):
             shape[i] = exp(min(log_shape[i], _LARGEST_LOG_SHAPE))

@@ -4,7 +4,10 @@ Unknowns are put in three runs. The *sparse* run is eliminated entry by entry. T
 fills in, and the *border* (coefficients, and small factors crossed with most others) is
 linked to nearly everything; together these two form one dense block. One flat array holds
 
-    sparse diagonal | entries below it | border rows left of the border | dense block
+    sparse diagonal | entries below it | border rows left of the border | scratch | dense block
+
+In the sparse run, a *panel* is some neighbouring columns that share their rows (a supernode).
+It is handled as a small dense matrix.
 """
 
 from typing import NamedTuple
@@ -25,10 +28,15 @@ Chunk = Indices
 """Some groups that share no row with the rest: where their rows, unknowns and entries of
 the factor begin, and beneath that where they end."""
 
-# Rough nanoseconds for one multiply-add: through an index, and inside LAPACK.
+FIRST, WIDTH, HEIGHT, END, UPDATE = range(5)
+"""Of a panel: its first entry, its columns, those and the rows beneath them, the entry after its
+last, and where its last column's updates begin."""
+
+# Rough nanoseconds for one multiply-add: through an index, in a panel, and inside LAPACK.
 _INDEXED_COST = 1.2
+_PANEL_COST = 0.35
 _DENSE_COST = 0.07
-_LEAST_PANEL = 9
+_LEAST_PANEL = 12
 _MOST_UPDATES = 100_000_000
 _LARGEST_DENSE_BLOCK = 4_000
 
@@ -49,9 +57,13 @@ class Layout(NamedTuple):
     column_start: Positions
     """For each entry, the first entry of its column."""
     update: Positions
-    """For each entry, and each one up to it in its column, the place of their product."""
+    """For each entry, and each one up to it in its column, the place of their product.
+
+    Of a panel, only the last column is listed.
+    """
     panels: Indices
-    """The first entry of four neighbouring columns that share their rows, and those rows' count."""
+    """One a row, and then an empty one that marks the end of the entries and updates."""
+    n_scratch: int
     dpotrf: int
     dsyrk: int
 
@@ -63,7 +75,7 @@ def n_values(layout: Layout) -> int:
 
 def _dense_start(layout: Layout) -> int:
     left = layout.n_sparse + layout.n_tail
-    return layout.n_sparse + len(layout.row) + layout.n_border * left
+    return layout.n_sparse + len(layout.row) + layout.n_border * left + layout.n_scratch
 
 
 def factor_cost(layout: Layout) -> float:
@@ -71,7 +83,10 @@ def factor_cost(layout: Layout) -> float:
     dense = layout.n_tail + layout.n_border
     indexed = len(layout.update) + (layout.n_border + 3) * len(layout.row) + 3 * layout.n_sparse
     blocked = layout.n_border**2 * layout.n_sparse / 2 + dense**3 / 6
-    return _INDEXED_COST * indexed + _DENSE_COST * blocked + 0.4 * n_values(layout) + 4 * dense**2
+    height, beneath = layout.panels[:, HEIGHT], layout.panels[:, HEIGHT] - layout.panels[:, WIDTH]
+    in_panels = int((height**3 - beneath**3).sum()) / 6
+    products = _INDEXED_COST * indexed + _PANEL_COST * in_panels + _DENSE_COST * blocked
+    return products + 0.4 * n_values(layout) + 4 * dense**2
 
 
 def locate(layout: Layout, first: Indices, second: Indices) -> Indices:
@@ -146,7 +161,8 @@ def plan_factor(
     counts = np.array([len(pattern) for pattern in patterns], np.int64)
     updates = np.concatenate([[0], np.cumsum(counts * (counts + 1) // 2)])
     dense = n_left + n_border - np.arange(len(updates), dtype=float)
-    n_sparse = int(np.argmin(_INDEXED_COST * updates + _DENSE_COST * dense**3 / 6 + dense**2))
+    each = _PANEL_COST if of_map else _INDEXED_COST
+    n_sparse = int(np.argmin(each * updates + _DENSE_COST * dense**3 / 6 + dense**2))
     if updates[n_sparse] > _MOST_UPDATES or dense[n_sparse] > _LARGEST_DENSE_BLOCK:
         raise TooDenseError(f"a dense block of {dense[n_sparse]:,.0f} effects would remain")
     patterns, counts = patterns[:n_sparse], counts[:n_sparse]
@@ -205,21 +221,24 @@ def _fill(first: Indices, second: Indices, size: int) -> list[list[int]]:
     return patterns
 
 
-def _panels(patterns: list[list[int]], counts: Indices) -> Indices:
-    starts, found, free = np.cumsum(counts) - counts, [], 0
-    for j in np.flatnonzero(counts[:-3] >= _LEAST_PANEL).tolist():
-        chained = (
-            patterns[k][0] == k + 1 and counts[k] == counts[k + 1] + 1 for k in range(j, j + 3)
-        )
-        if j >= free and all(chained):
-            found.append((starts[j], counts[j + 3]))
-            free = j + 4
-    return np.array(found, np.int64).reshape(-1, 2)
+def _panels(patterns: list[list[int]], counts: Indices) -> tuple[Indices, NDArray[np.bool_]]:
+    """Also say which columns lie in a panel, before its last."""
+    joined = np.zeros(len(counts), bool)
+    for j in np.flatnonzero((counts[:-1] >= _LEAST_PANEL) & (np.diff(counts) == -1)).tolist():
+        joined[j] = patterns[j][0] == j + 1
+    steps = np.diff(joined.astype(np.int64), prepend=0)
+    first, last = np.flatnonzero(steps > 0), np.flatnonzero(steps < 0)
+    entries = np.cumsum(np.append(0, counts))
+    updates = np.cumsum(np.append(0, ~joined * counts * (counts + 1) // 2))
+    columns = entries[first], last - first + 1, counts[first] + 1, entries[last + 1], updates[last]
+    end = entries[-1], 0, 0, entries[-1], updates[-1]
+    return np.ascontiguousarray(np.vstack([np.column_stack(columns), end]), np.int64), joined
 
 
 def _lay_out(patterns: list[list[int]], counts: Indices, n_left: int, n_border: int) -> Layout:
     row = np.array([row for pattern in patterns for row in pattern], np.int64)
     start = np.repeat(np.cumsum(counts) - counts, counts)
+    panels, joined = _panels(patterns, counts)
     layout = Layout(
         n_sparse=len(patterns),
         n_tail=n_left - len(patterns),
@@ -228,11 +247,12 @@ def _lay_out(patterns: list[list[int]], counts: Indices, n_left: int, n_border: 
         column=np.repeat(np.arange(len(patterns), dtype=np.uint32), counts),
         column_start=start.astype(np.uint32),
         update=np.empty(0, np.uint32),
-        panels=_panels(patterns, counts),
+        panels=panels,
+        n_scratch=int(panels[:, HEIGHT].max()),
         dpotrf=get_cython_function_address("scipy.linalg.cython_lapack", "dpotrf"),
         dsyrk=get_cython_function_address("scipy.linalg.cython_blas", "dsyrk"),
     )
-    partners = np.arange(len(row)) - start + 1
+    partners = (np.arange(len(row)) - start + 1) * ~joined[layout.column]
     pieces = [layout.update]
     # In pieces, since the temporary arrays are many times the size of the result.
     for entries in np.array_split(np.arange(len(row)), 1 + int(partners.sum()) // 2_000_000):

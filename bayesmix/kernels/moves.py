@@ -19,7 +19,14 @@ from bayesmix.kernels.density import (
 )
 from bayesmix.kernels.intrinsics import call_function
 from bayesmix.kernels.layout import UNKNOWN
-from bayesmix.kernels.proposals import chance_of, kick, plan_path, propose_student, rotate
+from bayesmix.kernels.proposals import (
+    chance_of,
+    kick,
+    kick_time,
+    plan_path,
+    propose_student,
+    rotate,
+)
 from bayesmix.kernels.slopes import Slopes
 from bayesmix.kernels.vectors import Floats, add_scaled, set_scaled
 
@@ -109,14 +116,14 @@ def _move_unknowns(part: Part, chunk: int, rng: np.random.Generator) -> tuple[fl
     z, gradient = new.position[k + first : k + last], new.gradient[first:last]
     velocity = work.velocity[first:last]
     n_steps, angle = plan_path(velocity, work.sizes[STEP_SIZE], rng)
-    gained = kick(velocity, gradient, 0.5 * angle)
-    for left in range(n_steps, 0, -1):
+    gained = kick(velocity, gradient, kick_time(n_steps, n_steps, angle))
+    for step in range(1, n_steps + 1):
         rotate(z, velocity, angle)
         if chunk >= 0:
             evaluate_chunk(problem, guide, frame, point, new, chunk, work.buffers)
         else:
             evaluate(problem, guide, frame, new, work.buffers)
-        gained += kick(velocity, gradient, angle if left > 1 else 0.5 * angle)
+        gained += kick(velocity, gradient, kick_time(step, n_steps, angle))
     chance = chance_of(new.remainder[0] - point.remainder[0] - gained)
     if rng.random() >= chance:
         return chance, n_steps
@@ -184,7 +191,7 @@ def _glide(part: Part, rng: np.random.Generator) -> float:
             _new_frame(part)
             frame = work.new_frame
         call_function(part.find_slopes, (part.problem, part.guide, frame, work.slopes))
-        gained += kick(velocity, gradient, angle if 0 < step < n_steps else 0.5 * angle)
+        gained += kick(velocity, gradient, kick_time(step, n_steps, angle))
         if not abs(gained) < math.inf:
             return 0.0
     return _test(part, n_steps > 0, -gained, rng)

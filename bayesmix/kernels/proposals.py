@@ -25,6 +25,18 @@ def kick(velocity: Floats, gradient: Floats, time: float) -> float:
 
 
 @inner
+def kick_time(step: int, n_steps: int, angle: float) -> float:
+    """How long the kick after some steps of a path lasts.
+
+    Leapfrog's two outer kicks give a little time to their neighbours, which lessens the error
+    where the kicks are small. The times are symmetric, so the path is reversible.
+    """
+    if step == 0 or step == n_steps:
+        return angle * (0.5 if n_steps == 1 else 0.45)
+    return angle * (1.0 + 0.05 * ((step == 1) + (step == n_steps - 1)))
+
+
+@inner
 def rotate(z: Floats, velocity: Floats, angle: float) -> None:
     """Follow the dynamics of N(0, I) exactly, which conserves their energy."""
     cosine, sine = math.cos(angle), math.sin(angle)

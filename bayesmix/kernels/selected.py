@@ -1,7 +1,8 @@
 """The entries of a matrix's inverse at the places that its Cholesky factor has."""
 
 from bayesmix.kernels.compiling import inner
-from bayesmix.kernels.layout import Layout
+from bayesmix.kernels.layout import END, FIRST, WIDTH, Layout
+from bayesmix.kernels.sparse_run import column_of
 from bayesmix.kernels.vectors import Floats, add_scaled, set_scaled
 
 
@@ -14,18 +15,33 @@ def invert_sparse_run(layout: Layout, factor: Floats, inverse: Floats) -> None:
     n_sparse, n_border = layout.n_sparse, layout.n_border
     left, border = n_sparse + layout.n_tail, n_sparse + len(layout.row)
     n_tail, size = layout.n_tail, layout.n_tail + n_border
-    rows = inverse[border + n_border * left + n_tail * size :]
+    rows = inverse[border + n_border * left + layout.n_scratch + n_tail * size :]
     for r in range(n_border):
         set_scaled(inverse[border + r * left + n_sparse :][:n_tail], 1.0, rows[r * size :])
-    end, done = len(layout.row), len(layout.update)
+    end, done, number = len(layout.row), len(layout.update), len(layout.panels) - 1
     for j in range(n_sparse - 1, -1, -1):
         start = end
         while start > 0 and layout.column[start - 1] == j:
             start -= 1
-        for e in range(end - 1, start - 1, -1):
-            done -= e - start + 1
+        if number and start < end <= layout.panels[number - 1, END]:
+            number -= 1
+        panel, later = layout.panels[number], 0
+        if panel[FIRST] <= start < end:
+            later = layout.column[panel[FIRST]] + panel[WIDTH] - 1 - j
+        # A panel's later columns hold the first products; the rest go where its last one's do.
+        listed = end - start - later
+        done -= 0 if later else listed * (listed + 1) >> 1
+        for e in range(start, end):
+            beneath = e - start - later
             for other in range(start, e + 1):
-                known = inverse[layout.update[done + other - start]]
+                k, own = other - start, panel[WIDTH] - later
+                if k >= later:
+                    place = int(layout.update[done + (beneath * (beneath + 1) >> 1) + k - later])
+                elif other == e:
+                    place = j + 1 + k
+                else:
+                    place = n_sparse + column_of(panel, own + k) + own + e - start
+                known = inverse[place]
                 inverse[n_sparse + e] -= known * factor[n_sparse + other]
                 if other != e:
                     inverse[n_sparse + other] -= known * factor[n_sparse + e]

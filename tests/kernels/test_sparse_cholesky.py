@@ -4,6 +4,7 @@ import pytest
 
 from bayesmix.kernels import cholesky
 from bayesmix.kernels.layout import locate, n_values, plan_factor
+from bayesmix.kernels.selected import invert
 
 
 @numba.njit
@@ -77,6 +78,11 @@ def test_a_lattice_is_factorised_in_panels(of_map):
     row, column = np.nonzero(np.tril(matrix))
     values, vector = np.zeros(n_values(layout)), rng.normal(size=1600)
     values[locate(layout, row, column)] = matrix[row, column]
-    log_determinant, _, whole, _ = factor_and_solve(layout, values, vector)
+    log_determinant, half, whole, back = factor_and_solve(layout, values, vector)
+    np.testing.assert_allclose(back, half, atol=1e-10)
+    inverse = np.empty_like(values)
+    numba.njit(lambda *given: invert(*given))(layout, values, inverse)
+    found = inverse[locate(layout, row, column)]
+    np.testing.assert_allclose(found, np.linalg.inv(matrix)[row, column], atol=1e-10)
     assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1] / 2, rel=1e-12)
     np.testing.assert_allclose(whole, np.linalg.solve(matrix, vector), atol=1e-10)
