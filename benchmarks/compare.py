@@ -85,10 +85,11 @@ def main() -> int:
     use_two_cores()
     earlier = _earlier_results(options.out / "compare.json") if options.keep else []
     results = {(result.peer, result.model): result for result in earlier}
-    for name in options.peers:
-        seeds = options.seeds[: dict(options.seed_count).get(name)]
-        time_limit = dict(options.time_limit).get(name, _DEFAULT_TIME_LIMIT)
-        for model in options.models:
+    # Model by model, so that a ratio's two sides meet the machine in the same state.
+    for model in options.models:
+        for name in options.peers:
+            seeds = options.seeds[: dict(options.seed_count).get(name)]
+            time_limit = dict(options.time_limit).get(name, _DEFAULT_TIME_LIMIT)
             print(f"{name} on {model}", file=sys.stderr)
             results[name, model] = measure(PEERS[name], model, seeds, options.out, time_limit)
             # Written as they come, so that stopping a slow peer loses nothing.

@@ -253,4 +253,4 @@ class Block:
             matrix[row] = self.project(weight[k] * column)[: len(row)]
         tilts = np.zeros((self.n_parameters - self.model.first_dispersion + 1, self.n_unknowns))
         tilts[-1, self.n_effects :] = tilt
-        return Approximation(stand_in, matrix, tilts, mixing, margins)
+        return Approximation(stand_in, matrix, tilts, np.empty((2, 0, 0)), mixing, margins)

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesmix.arrays import Floats
 from bayesmix.engine.block import Block
+from bayesmix.engine.carrying import learn_carrying
 from bayesmix.engine.chain import Chain
 from bayesmix.engine.coordinates import fitted_map
 from bayesmix.engine.splitting import LEAST_GLIDING
@@ -22,6 +23,7 @@ _WINDOW_SHARES = (0.04, 0.08, 0.14, 0.24, 0.4, 0.64, 1.0)
 _WANTED_CORRELATION, _WARM_UP_CORRELATION = 0.45, 0.7
 _MOST_SWEEPS, _LAGS = 24, 8
 _MOST_REPEATS = 6
+_MOST_CARRYING = 8
 _MANY_PARAMETERS, _MANY_ROWS = 5, 5000
 # Rough nanoseconds for a move of the parameters.
 _CHEAP_MOVE, _DEAR_MOVE, _SMALL_SWEEP = 3e3, 2e5, 1e5
@@ -134,8 +136,26 @@ def refit(chains: Sequence[Chain], window: Floats, last: bool = True) -> None:
         sizes = np.exp(np.median([np.log(part.work.sizes) for part in alike], axis=0))
         for part in alike:
             part.work.sizes[:] = sizes
+    carried = [j for j in range(len(guides)) if length >= 40 and _needs_carrying(chains, j)]
     for chain in chains:
+        chain.retune(guides, schedules, 1 if carried else sweeps)
+    for number in carried:
+        guides[number] = guides[number]._replace(carrying=learn_carrying(chains, number))
+    for chain in chains if carried else ():
         chain.retune(guides, schedules, sweeps)
+
+
+def _needs_carrying(chains: Sequence[Chain], number: int) -> bool:
+    """It is linear in t and z, which makes things worse unless the likelihood is log-concave."""
+    target, part = chains[0].target, chains[0].parts[number]
+    suited = target.model.likelihood.concave and not target.normal_response
+    landed, tried = _landings(chains, number)
+    wanted = part.guide.carrying.size > 0 or landed < 0.6 * tried
+    return bool(suited and wanted and 0 < part.n_leaping <= _MOST_CARRYING)
+
+
+def _landings(chains: Sequence[Chain], number: int) -> Floats:
+    return np.sum([chain.parts[number].work.landings for chain in chains], axis=0)
 
 
 def _refit_rows(chains: Sequence[Chain], count: int) -> tuple[StandIn, Floats]:
@@ -189,13 +209,13 @@ def _reschedule(chains: Sequence[Chain], window: Floats, last: bool) -> tuple[li
     correlation = _WANTED_CORRELATION if last or dear else _WARM_UP_CORRELATION
     persistence = _persistence(window)
     if last and not dear and window.shape[1] > 10 * _LAGS:
-        persistence = max(persistence, _lingering(window))
+        persistence = np.clip(_lingering(window), persistence, math.sqrt(persistence))
     sweeps = first.sweeps * math.log(correlation) / math.log(persistence)
     # On large data, early windows drift. The refits cure that more cheaply than more moves.
     settled = window.shape[1] >= (60 if dear else 40)
     ready = settled or (last and not dear)
     for number, schedule in enumerate(schedules):
-        landed, tried = sum(chain.parts[number].work.landings for chain in chains) + np.zeros(2)
+        landed, tried = _landings(chains, number)
         stuck = landed < 0.2 * tried and _drifts(target)
         if schedule.by_chunk and landed < 0.5 * tried and (settled or stuck):
             # The coefficients may be what is far from normal, so give them gradients.
@@ -203,8 +223,7 @@ def _reschedule(chains: Sequence[Chain], window: Floats, last: bool) -> tuple[li
         elif schedule.jumps:
             # Jumps alone can stick in a tail, so walks are never dropped altogether.
             of_map = len(first.parts[number].block.layout.panels) > _FEW_PANELS
-            large = dear or (last and target.sweep_cost > _SMALL_SWEEP)
-            enough = (landed > 0.8 * tried and large) or (landed > 0.6 * tried and of_map)
+            enough = (landed > 0.8 * tried and dear) or (landed > 0.6 * tried and of_map)
             walks = 0.2 if enough else 3.0 if landed < 0.35 * tried and (ready or stuck) else 1.0
             schedules[number] = schedule._replace(walks=walks)
     wanted = min(math.ceil(sweeps), (3 if dear else 6) * first.sweeps, _MOST_SWEEPS)

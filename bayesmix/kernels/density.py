@@ -93,6 +93,9 @@ class Approximation(NamedTuple):
     """A'WA, in the factor's layout."""
     tilts: Floats
     """Further linear terms: one for each unit of a dispersion's y, and last a constant one."""
+    carrying: Floats
+    """Shape (2, elements of t that jump, unknowns): how the mean and the log SD of z follow each.
+    It has no elements if z stays as it is."""
     mixing: Floats
     """Correlates the parameters: y = mixing @ t."""
     margins: Floats

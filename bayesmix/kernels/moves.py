@@ -20,6 +20,9 @@ from bayesmix.kernels.density import (
 from bayesmix.kernels.intrinsics import call_function
 from bayesmix.kernels.layout import UNKNOWN
 from bayesmix.kernels.proposals import (
+    HEAVY_TAILS,
+    LIGHT_TAILS,
+    carry,
     chance_of,
     kick,
     kick_time,
@@ -167,11 +170,18 @@ def _leap(part: Part, size: float, rng: np.random.Generator) -> float:
     schedule, position = part.schedule, part.work.new.position
     set_scaled(position, 1.0, part.work.point.position)
     moved, correction = schedule.first_gliding > schedule.first, 0.0
+    z, carrying = position[len(part.work.frame.parameters) :], part.guide.carrying
+    n_carried = part.problem.layout.n_sparse if schedule.by_chunk else len(z)
     if moved:
-        correction = propose_student(position[schedule.first : schedule.first_gliding], size, rng)
+        # An SD's logarithm can have a long tail, which walks must be able to enter and leave.
+        t = position[schedule.first : schedule.first_gliding]
+        correction = propose_student(t, size, LIGHT_TAILS if size == 1.0 else HEAVY_TAILS, rng)
+        if carrying.shape[1]:
+            before = part.work.point.position[schedule.first :]
+            correction += carry(z[:n_carried], carrying, before, t, part.work.buffers)
         _new_frame(part)
     if schedule.by_chunk:
-        shared = position[len(part.work.frame.parameters) + part.problem.layout.n_sparse :]
+        shared = z[n_carried:]
         for j in range(len(shared)):
             shared[j] = math.sqrt(1 - size * size) * shared[j] + size * rng.standard_normal()
     return _test(part, moved, correction, rng)

@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from bayesmix.kernels.compiling import inner
+from bayesmix.kernels.elementary import exp
 from bayesmix.kernels.vectors import Floats, add_scaled, dot
 
 _MOST_STEPS = 64
+LIGHT_TAILS, HEAVY_TAILS = 8, 1
 
 
 @inner
@@ -57,13 +59,14 @@ def plan_path(velocity: Floats, step_size: float, rng: np.random.Generator) -> t
 
 
 @inner
-def propose_student(t: Floats, size: float, rng: np.random.Generator) -> float:
+def propose_student(t: Floats, size: float, least: int, rng: np.random.Generator) -> float:
     """Move t reversibly for a multivariate Student-t, and return its part of the log ratio.
 
     The Student-t is a normal with a random scale. Draw the scale given t, then turn t
-    towards fresh noise. At `size` 1, draw both afresh.
+    towards fresh noise. At `size` 1, draw both afresh. It has `least` more degrees of freedom
+    than t has elements.
     """
-    degrees, before = 8 + len(t), dot(t, t)
+    degrees, before = least + len(t), dot(t, t)
     n_squares, weight = (degrees, 0.0) if size == 1.0 else (degrees + len(t), before)
     chi_square = 0.0
     for _ in range(n_squares):
@@ -75,3 +78,24 @@ def propose_student(t: Floats, size: float, rng: np.random.Generator) -> float:
     after = dot(t, t)
     tails = (degrees + len(t)) * math.log((degrees + after) / (degrees + before))
     return 0.5 * (tails - (after - before))
+
+
+@inner
+def carry(z: Floats, carrying: Floats, before: Floats, after: Floats, sums: Floats) -> float:
+    """Shift and stretch z as t moves, and return that map's part of the log ratio.
+
+    The opposite move of t undoes it. `sums` has two rows of scratch space.
+    """
+    total = 0.0
+    for first in range(0, len(z), sums.shape[1]):
+        own, shifts, stretches = z[first : first + sums.shape[1]], sums[0], sums[1]
+        for i in range(len(own)):
+            shifts[i] = stretches[i] = 0.0
+        for j in range(carrying.shape[1]):
+            add_scaled(shifts[: len(own)], 0.5 * (after[j] - before[j]), carrying[0, j][first:])
+            add_scaled(stretches[: len(own)], after[j] - before[j], carrying[1, j][first:])
+        for i in range(len(own)):
+            moved = (own[i] + shifts[i]) * exp(stretches[i]) + shifts[i]
+            total += stretches[i] + 0.5 * (own[i] * own[i] - moved * moved)
+            own[i] = moved
+    return total

@@ -113,6 +113,7 @@ class CompiledTransition:
         }
         return {name: np.array(values) for name, values in arrays.items()} | {
             "schedules": [tuple(part.schedule) for part in chain.parts],
+            "carrying": [part.guide.carrying.tolist() for part in chain.parts],
             "sweeps": chain.sweeps,
             "windows_done": self._windows_done,
         }
@@ -121,6 +122,9 @@ class CompiledTransition:
         self.reset()
         chain, stand_in = self._chain, StandIn(state["weight"], state["target"])
         guides = self._target.approximate(stand_in, state["mixing"], state["margins"])
+        for number, carrying in enumerate(state.get("carrying", ())):
+            if np.size(carrying):
+                guides[number] = guides[number]._replace(carrying=np.array(carrying))
         guides[-1].tilts[:], chain.moments[:] = state["tilts"], state["moments"]
         chain.retune(guides, [Schedule(*each) for each in state["schedules"]], state["sweeps"])
         for part, sizes, landings in zip(
