@@ -30,6 +30,7 @@ WITH_LIKELIHOOD = [
     *("tobit", "weibull", "lognormal", "meta_analysis", "autoregression", "continuous_time"),
 ]
 COX = ["cox_strata", "cox_time_varying", "cox_frailty"]
+PRIOR_MATTERS = "zero_inflated_mixed"
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The data say little", "ignore:The fit is on the boundary"
 )
@@ -76,12 +77,25 @@ def test_the_estimate_is_the_peers(name):
         )
 
 
-@pytest.mark.parametrize("name", WITH_LIKELIHOOD + COX[:2])
+@pytest.mark.parametrize("name", [x for x in WITH_LIKELIHOOD if x != PRIOR_MATTERS] + COX[:2])
 def test_the_posterior_lies_near_the_peers_estimate(name):
     model, peer = case(name)
     fit = model.fit(seed=1, progress=False)
     assert not fit.diagnostics.problems()
     assert gaps(fit.summary()["mean"], peer).max() < (0.25 if name in COX else 0.5)
+
+
+def test_where_inflation_is_barely_identified_the_posterior_is_that_of_nuts():
+    """The effect of mining is then 0.51 of glmmTMB's standard errors from its estimate."""
+    # From nutpie on `model.pymc`: 4 chains of 5,000 draws, with no divergence.
+    nuts, error = [1.3976, -0.5256, -0.4107, -1.4612, -0.1697, -0.7276, -2.0997, -1.7401], 0.006
+    model, peer = case(PRIOR_MATTERS)
+    fit = model.fit(seed=1, progress=False)
+    table = fit.summary()[: len(nuts)]
+    assert not fit.diagnostics.problems()
+    errors = np.hypot(table["sd"] / np.sqrt(table["ess_bulk"]), error)
+    assert (np.abs(table["mean"] - nuts) < 4 * errors).all()
+    assert gaps(table["mean"], peer)[:-1].max() < 0.5
 
 
 @pytest.mark.parametrize("name", COX)

@@ -81,7 +81,7 @@ def test_a_poor_approximation_changes_the_speed_alone(monkeypatch):
         )
 
     monkeypatch.setattr(running, "laplace_approximation", spoilt)
-    monkeypatch.setattr(tuning, "refit", lambda chains, window: None)
+    monkeypatch.setattr(tuning, "refit", lambda chains, window, last: None)
     fit = reference_model("cbpp").fit(draws=8000, seed=1)
     assert exact_mismatches(draws_of(fit), REFERENCE["cbpp"]["posterior"]) == []
 
