@@ -21,7 +21,7 @@ from bayesmix.kernels.rows import StandIn
 _WINDOW_SHARES = (0.04, 0.08, 0.14, 0.24, 0.4, 0.64, 1.0)
 # With this correlation between draws, 4,000 of them are worth about 1,500.
 _WANTED_CORRELATION, _WARM_UP_CORRELATION = 0.45, 0.7
-_MOST_SWEEPS, _LAGS = 24, 8
+_MANY_SWEEPS, _MOST_SWEEPS, _LAGS = 8, 24, 8
 _MOST_REPEATS = 6
 _MOST_CARRYING = 8
 _MANY_PARAMETERS, _MANY_ROWS = 5, 5000
@@ -62,7 +62,12 @@ def _seldom_lands(chains: Sequence[Chain]) -> bool:
 
 
 def further_windows(chains: Sequence[Chain], last: int) -> Iterator[int]:
-    """Repeat the last window on such data, for as long as hardly any jump lands."""
+    """Repeat the last window on such data, for as long as hardly any jump lands.
+
+    Also repeat it once where the chains are so slow that it may have missed a tail.
+    """
+    if chains[0].sweeps >= _MANY_SWEEPS and last >= 60:
+        yield last
     for _ in range(_MOST_REPEATS * (_drifts(chains[0].target) and last >= 60)):
         if not _seldom_lands(chains):
             return
@@ -205,9 +210,10 @@ def _reschedule(chains: Sequence[Chain], window: Floats, last: bool) -> tuple[li
     if window.shape[0] * window.shape[1] < 90:
         return schedules, first.sweeps
     dear = target.sweep_cost > 4 * _DEAR_MOVE
-    # A window mixes worse than the next will, since the refit improves the approximation.
-    correlation = _WANTED_CORRELATION if last or dear else _WARM_UP_CORRELATION
     persistence = _persistence(window)
+    # The refit makes the next window mix better, which is enough unless this one was very slow.
+    easy = not (last or dear) and persistence ** (1 / first.sweeps) < _WARM_UP_CORRELATION**0.5
+    correlation = _WARM_UP_CORRELATION if easy else _WANTED_CORRELATION
     if last and not dear and window.shape[1] > 10 * _LAGS:
         persistence = np.clip(_lingering(window), persistence, math.sqrt(persistence))
     sweeps = first.sweeps * math.log(correlation) / math.log(persistence)

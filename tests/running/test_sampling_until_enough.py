@@ -65,7 +65,7 @@ def test_a_checkpoint_of_spaced_draws_resumes(short_once, tmp_path, monkeypatch)
 
 
 def test_slow_chains_are_spaced_until_they_converge(monkeypatch):
-    monkeypatch.setattr("bayesmix.engine.tuning.refit", lambda chains, window: None)
+    monkeypatch.setattr("bayesmix.engine.tuning.refit", lambda chains, window, last: None)
     monkeypatch.setattr("bayesmix.engine.tuning.Schedule", slow_schedule)
     model = MODELS["glmm"](DATA)
     assert model.fit(1000, seed=1).diagnostics.problems()
@@ -76,4 +76,4 @@ def test_slow_chains_are_spaced_until_they_converge(monkeypatch):
 
 
 def slow_schedule(jumps, walks, *rest):
-    return Schedule(0, 0.5, *rest)
+    return Schedule(0, 0.2, *rest)
