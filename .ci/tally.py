@@ -1,6 +1,7 @@
 """Count the tests of each PyMC generation, and fail unless every one ran and passed.
 
-Usage: python tally.py OUTCOMES.json OUTCOMES.json, from `pytest --outcomes`.
+Usage: python tally.py OLDER.json NEWER.json, from `pytest --outcomes`. The older generation may
+run only some files.
 """
 
 import json
@@ -32,8 +33,9 @@ def problems(runs: list[Run]) -> list[str]:
         where = f"PyMC {run['pymc']}"
         if "passed" not in run["tests"].values():
             found.append(f"{where}: no test passed")
-        absent = files - {name.split("::")[0] for name in run["tests"]}
-        found += [f"{where}: not collected: {file}" for file in sorted(absent)]
+        if run is runs[-1]:
+            absent = files - {name.split("::")[0] for name in run["tests"]}
+            found += [f"{where}: not collected: {file}" for file in sorted(absent)]
         for name, outcome in run["tests"].items():
             if outcome == "other generation":
                 if name not in passed:

@@ -66,7 +66,8 @@ def runs(*outcomes, versions=("5.28.0", "6.0.0")):
 
 
 @pytest.mark.parametrize(
-    "outcomes", [("passed", "passed"), ("other generation", "passed"), ("slow", "slow")]
+    "outcomes",
+    [("passed", "passed"), ("other generation", "passed"), ("slow", "slow"), (None, "passed")],
 )
 def test_a_whole_run_passes(outcomes):
     assert problems(runs(*outcomes)) == []
@@ -79,6 +80,7 @@ def test_a_whole_run_passes(outcomes):
         (runs("left out", "passed"), "5.28.0: left out: b::b"),
         (runs("failed", "passed"), "failed: b::b"),
         (runs("other generation", "other generation"), "neither generation: b::b"),
+        (runs(None, "other generation"), "neither generation: b::b"),
         (runs("passed", None), "not collected: b"),
         (runs("passed", "passed", versions=("6.0.0", "6.5.0")), "one PyMC generation"),
         ([{"pymc": version, "tests": {}} for version in "56"], "no test passed"),
