@@ -57,7 +57,7 @@ def _drifts(target: Target) -> bool:
 
 
 def _seldom_lands(chains: Sequence[Chain]) -> bool:
-    landed, tried = sum(part.work.landings for x in chains for part in x.parts) + np.zeros(2)
+    landed, tried = np.sum([_landings(chains, j) for j in range(len(chains[0].parts))], axis=0)
     return bool(landed < 0.3 * tried)
 
 
