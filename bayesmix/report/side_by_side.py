@@ -33,16 +33,16 @@ def write_comparison(
     response = next(iter(fits.values())).model.observed().name
     heading = Heading(Description(f"{len(fits)} models of {response}", "", {}, {}))
     left_out = "row" if group is None else f"level of {group}"
-    answer = _best(list(ranked), losses, errors)
-    heading.answers["best"] = f"Which best predicts a left-out {left_out}?", answer
     unsettled = [name for name, fit in ranked.items() if fit.diagnostics.problems()]
+    marks = ranking.get("warning", ranking.get("diag_elpd"))
+    doubtful = [str(name) for name, doubt in ([] if marks is None else marks.items()) if doubt]
+    answer = _best(list(ranked), losses, errors, unsettled, doubtful)
+    heading.answers["best"] = f"Which best predicts a left-out {left_out}?", answer
     heading.notes += [f"Sampling of {name} has not converged." for name in unsettled]
-    doubtful = ranking.get("warning", ranking.get("diag_elpd"))
     heading.notes += [
         f"The score of {name} may be too optimistic, because some {left_out} is very influential. "
         "Compare again with refit=True."
-        for name, doubt in ([] if doubtful is None else doubtful.items())
-        if doubt
+        for name in doubtful
     ]
     with canvas.report_style():
         parts = [
@@ -52,13 +52,24 @@ def write_comparison(
     return write_page(target, render(heading, shown=parts))
 
 
-def _best(names: list[str], losses: np.ndarray, errors: np.ndarray) -> Answer:
+def _best(
+    names: list[str],
+    losses: np.ndarray,
+    errors: np.ndarray,
+    unsettled: list[str],
+    doubtful: list[str],
+) -> Answer:
+    if unsettled:
+        return Answer("unknown", "Cannot tell, because not every fit has converged.", [])
     close = np.array(names[1:])[(losses <= np.maximum(2 * errors, _NEGLIGIBLE))[1:]].tolist()
     rule = f"A lead counts if it exceeds {_NEGLIGIBLE:g}, and twice its standard error."
     if close:
         return Answer(
             "unknown", f"{names[0]} leads, but not clearly over {', '.join(close)}.", [rule]
         )
+    # A rival's optimistic score only understates the lead.
+    if names[0] in doubtful:
+        return Answer("unknown", f"{names[0]} leads, but its score is not reliable.", [rule])
     return Answer("good", f"{names[0]} predicts best.", [rule, "The best can still be wrong."])
 
 

@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 from functools import cache
 
 import numpy as np
@@ -142,6 +143,27 @@ def test_several_fits_share_a_page(tmp_path):
     assert "<plain>" not in page
     assert "slope Days | Subject" in page
     assert "sd(Days|Subject)" in page
+
+
+def test_a_shared_page_names_a_winner_only_when_its_score_can_be_trusted(tmp_path):
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"x": rng.normal(size=80)})
+    data["y"] = 2 * data["x"] + rng.normal(size=80)
+    outlying = data.copy()
+    outlying.loc[0] = 12.0, 12.0
+
+    def page(rows, **options):
+        with warnings.catch_warnings(action="ignore"):
+            fits = {
+                name: bmx.GLMM(formula, rows).fit(seed=1, progress=False, **options)
+                for name, formula in {"flat": "y ~ 1", "sloped": "y ~ x"}.items()
+            }
+            bmx.compare(fits, path=tmp_path / "page.html", progress=False)
+        return (tmp_path / "page.html").read_text(encoding="utf-8")
+
+    assert "sloped predicts best" in page(data)
+    assert "not every fit has converged" in page(data, draws=30)
+    assert "sloped leads, but" in page(outlying)
 
 
 @pytest.mark.parametrize("n_rows", [6, 300])
