@@ -139,7 +139,7 @@ def test_compiled_sampler_is_exact(densities):
 
 
 @pytest.mark.parametrize("densities", [False, True])
-@pytest.mark.parametrize("chances", [(0.0, 1.0, 0.0), (0.0, 0.0, 1.0)], ids=["component", "half"])
+@pytest.mark.parametrize("chances", np.eye(4)[1:], ids=["component", "half", "split"])
 def test_each_move_of_a_region_is_exact_alone(densities, chances):
     chain = build(densities)._engine.target.chain(np.arange(6) % 2, np.random.default_rng(1))
     chain.work.chances[:] = chances

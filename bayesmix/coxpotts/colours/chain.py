@@ -12,11 +12,13 @@ from bayesmix.coxpotts.kernels.colours import N_STATISTICS, Problem, Workspace
 from bayesmix.coxpotts.kernels.densities import Moments
 from bayesmix.coxpotts.kernels.hazards import N_BUFFERS
 from bayesmix.coxpotts.kernels.hierarchy import Anchors, Sorted, State
+from bayesmix.coxpotts.kernels.splitting import N_BINS, Cut
 from bayesmix.kernels.handles import Handle
 from bayesmix.running.continuing import pack, unpack
 
 GAIN = 0.1
-_CHANCES = 1.0, 0.1, 0.1
+# A split ignores the covariates' densities, so it would seldom suit colours that have them.
+_CHANCES, _CHANCES_WITH_DENSITIES = (1.0, 0.2, 0.0, 0.5), (1.0, 0.1, 0.1, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +90,13 @@ class ColourChain:
             places=np.zeros(longest, np.uint32),
             affine=np.zeros((max(n_axes, 1), n_axes + 1)),
             previous=np.zeros(n_rows, np.uint32),
-            chances=np.array(_CHANCES),
+            cut=Cut(
+                *np.zeros((2, n_rows)),
+                bins=np.zeros((2, N_BINS)),
+                rates=np.ones(2),
+                launch=np.zeros(n_rows, np.uint32),
+            ),
+            chances=np.array(_CHANCES_WITH_DENSITIES if n_axes else _CHANCES),
             stale=np.ones(1, bool),
         )
         self.work.state.log_tau[:] = np.log(prior.tau_scale)

@@ -21,6 +21,7 @@ from bayesmix.running.options import SamplingOptions
 from bayesmix.running.threads import running
 
 _WARM_UP, _DRAWS = 70, 60
+_LONGER = 4
 _FOLDS = 4
 _ENOUGH_ROWS = 2000
 _MOST_SCORED = 5000
@@ -99,26 +100,27 @@ class Pilots:
             self._starts[key] = starts.starting_labels(self._study, settings, rng)
         return self._starts[key]
 
-    def scores(self, candidates: Sequence[Candidate]) -> Floats:
-        """As (row, candidate), for the rows of all folds."""
-        parts = [self._fold(number, candidates) for number in range(len(self._folds))]
+    def scores(self, candidates: Sequence[Candidate], again: bool = False) -> Floats:
+        """As (row, candidate), for the rows of all folds. `again` makes other, longer runs."""
+        parts = [self._fold(number, candidates, again) for number in range(len(self._folds))]
         return np.nan_to_num(np.vstack(parts), nan=-1e6, neginf=-1e6)
 
-    def _fold(self, number: int, candidates: Sequence[Candidate]) -> Floats:
+    def _fold(self, number: int, candidates: Sequence[Candidate], again: bool) -> Floats:
         view, study, rows = self._views[number], self._study, self._folds[number][:_MOST_SCORED]
         settled = [view.settle(candidate) for candidate in candidates]
         distinct = [each for k, each in enumerate(settled) if each not in settled[:k]]
         targets = [ColourTarget(study, view.priors, settings) for settings in distinct]
         chains = []
         for target in targets:
-            rng = np.random.default_rng([self._seed, number])
+            rng = np.random.default_rng([self._seed, number + _FOLDS * again])
             chains.append(chain := target.chain(self._start(target.settings), rng, view.seen))
             chain.sweeps = int(np.clip(_ROWS_A_DRAW // len(view.seen), 1, _MOST_SWEEPS))
         kept: list[list[ColourDraws]] = [[] for _ in chains]
-        options = replace(self._options, chains=len(chains), draws=_DRAWS)
+        count = _DRAWS * (_LONGER if again else 1)
+        options = replace(self._options, chains=len(chains), draws=count)
         with running(options, _WARM_UP, f"Pilot runs, fold {number + 1}") as runner:
             runner.run(chains, _WARM_UP, GAIN, lambda *_: None)
-            runner.run(chains, _DRAWS, 0.0, lambda chain, _, draws: kept[chain].append(draws))
+            runner.run(chains, count, 0.0, lambda chain, _, draws: kept[chain].append(draws))
             scores = [view.score(*pair, rows) for pair in zip(targets, kept, strict=True)]
         study.forget_graphs()
         return np.column_stack([scores[distinct.index(settings)] for settings in settled])

@@ -21,14 +21,16 @@ from bayesmix.errors import InputError
 from bayesmix.running.options import SamplingOptions
 
 _PLAIN_COLOURS = 6
-# The critical temperature over the one tried, and the neighbours. Colder or sparser graphs
-# predict no better, and their chains seldom change the number of clusters.
-_PLAIN_GRAPHS = ((1.0, 30), (1.3, 30))
+# The critical temperature over the one tried, and the neighbours. On a graph that is both cold
+# and dense, a border costs so much that real clusters merge, and chains seldom add or remove one.
+_PLAIN_GRAPHS = ((1.0, 30), (1.2, 10))
 # Colours that ignore the covariates. They imitate a baseline, but nobody could be assigned to one.
 _FRAILTY = Candidate(Settings(4, 1000.0, DEFAULT_NEIGHBOURS, 1.0, {}, False, []))
 _PARTS = 10
 _LEAST_WEIGHT = 0.1
 _MOST_MEMBERS = 3
+# In standard errors of the gain.
+_BEYOND_DOUBT = 3.5
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,9 @@ def _stacked(scores: Floats) -> Floats:
 def _evidence(study: Study, scores: Floats, frail: Floats) -> ClusterEvidence:
     """The regression is the first column. It and the frailty have no subgroups."""
     gains = _stacked(np.hstack([frail, scores])) - _stacked(np.hstack([frail, scores[:, :1]]))
-    return ClusterEvidence(*total_with_error(gains), len(scores), 0, int(study.cohort.event.sum()))
+    totals, events = scores.sum(axis=0), int(study.cohort.event.sum())
+    lead = float(totals[1:].max() - max(totals[0], frail.sum()))
+    return ClusterEvidence(*total_with_error(gains), len(scores), 0, events, lead)
 
 
 def choose_settings(
@@ -100,15 +104,20 @@ def choose_settings(
         candidates.append(replace(best, screened_curves=True))
         scores = np.hstack([scores, pilots.scores(candidates[-1:])])
     evidence, whole = _evidence(study, scores, frail), View(study, priors, study.order >= 0, seed)
+    if evidence.strength > 0 and evidence.gain < _BEYOND_DOUBT * max(evidence.se, 2.0):
+        # The best of many short runs was partly lucky, so a close call is made on fresh ones.
+        weighty = np.flatnonzero(_weigh(scores, 1.0))
+        finalists = sorted({0, 1 + int(scores[:, 1:].sum(axis=0).argmax()), *weighty})
+        candidates = [candidates[at] for at in finalists]
+        frail, scores = np.hsplit(pilots.scores([_FRAILTY, *candidates], again=True), [1])
+        evidence = _evidence(study, scores, frail)
     if not stated.open_partition:
         best = candidates[1 + int(scores[:, 1:].sum(axis=0).argmax())]
         return Choice([whole.settle(best)], [1.0], evidence)
 
     smooth = curved * (stated.flexible is not False) if stated.smooth is None else stated.smooth
     candidates[0] = Candidate(Settings(1, smooth=smooth, flexible=stated.flexible is not False))
-    # A doubtful gain that no candidate makes alone comes and goes with the pilots' seed.
-    trusted = evidence.supported or (evidence.answer != "no" and scores.sum(axis=0).argmax() > 0)
-    weights = _weigh(scores, evidence.strength * trusted)
+    weights = _weigh(scores, evidence.strength)
     members: list[Settings] = []
     totals = np.zeros(len(weights))
     for at in np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]:

@@ -11,12 +11,20 @@ from bayesmix.coxpotts.colours.priors import ColourPriors, density_prior
 from bayesmix.coxpotts.colours.smooth import Curves
 from bayesmix.coxpotts.colours.timed import TimedEffects
 from bayesmix.coxpotts.kernels.colours import Problem
-from bayesmix.coxpotts.kernels.hazards import Episodes
+from bayesmix.coxpotts.kernels.hazards import EVENT, LOG_START, LOG_STOP, OFFSET, Episodes
 from bayesmix.coxpotts.kernels.membership import colour_chances, gather_all_moments
 from bayesmix.coxpotts.laws import Membership
 from bayesmix.coxpotts.settings import Settings
 from bayesmix.coxpotts.study import Patients, Study, patients
 from bayesmix.kernels.potts import make_graph
+
+
+def _tallies(episodes: Episodes, n_rows: int) -> Floats:
+    """See `Problem.tallies`."""
+    table = episodes.table
+    start, stop = np.exp(np.minimum(table[[LOG_START, LOG_STOP]] + table[OFFSET], 300.0))
+    events, exposure = (np.bincount(episodes.row, x, n_rows) for x in (table[EVENT], stop - start))
+    return np.array([events, exposure * events.sum() / (exposure.sum() or 1.0)])
 
 
 class ColourTarget:
@@ -36,12 +44,14 @@ class ColourTarget:
         """A name for each of a colour's parameters, which holds under any settings."""
         kinds = [key.split()[0] for key in shared]
         self.taus = priors.tau_labels(settings, kinds)
+        episodes = self._episodes()
         self.problem = Problem(
-            self._episodes(),
+            episodes,
             make_graph(self.couplings),
             density_prior(study, bool(settings.densities)),
             priors.hierarchy(settings, kinds),
             np.ascontiguousarray(study.space.points * study.stretch(settings.metric)),
+            _tallies(episodes, n_rows),
         )
 
     def _episodes(self) -> Episodes:
@@ -66,7 +76,7 @@ class ColourTarget:
             kept = seen[row]
             bounds = np.concatenate([[0], np.cumsum(kept)])[bounds]
             episodes = Episodes(np.ascontiguousarray(table[:, kept]), row[kept], bounds)
-            problem = problem._replace(episodes=episodes)
+            problem = problem._replace(episodes=episodes, tallies=_tallies(episodes, len(seen)))
         return ColourChain(problem, self.q, labels, rng)
 
     def membership(self, labels: np.ndarray, points: Floats | None) -> Membership:

@@ -26,13 +26,14 @@ from bayesmix.coxpotts.kernels.hierarchy import (
     standardise,
 )
 from bayesmix.coxpotts.kernels.regions import exchange_half, recolour_component
+from bayesmix.coxpotts.kernels.splitting import Cut, split_or_merge
 from bayesmix.kernels.compiling import entry, inner
 from bayesmix.kernels.potts import Graph, gibbs_pass, swendsen_wang
 from bayesmix.kernels.proposals import chance_of
 from bayesmix.kernels.vectors import Floats, Positions, set_scaled
 
 ACCEPTANCE, N_COMPONENTS, LOG_LIKELIHOOD, N_STATISTICS = range(4)
-LOCAL, COMPONENT, HALF = range(3)
+LOCAL, COMPONENT, HALF, SPLIT = range(4)
 # With one colour, a new stand-in costs several iterations, so warm-up makes one only so often.
 _REFIT_CHANCE = 0.15
 
@@ -46,6 +47,8 @@ class Problem(NamedTuple):
     prior: Hierarchy
     points: Floats
     """Each row's place in the graph's space."""
+    tallies: Floats
+    """Each row's events, and those that one constant hazard expects. They guide proposals."""
 
 
 class Workspace(NamedTuple):
@@ -62,8 +65,9 @@ class Workspace(NamedTuple):
     places: Positions
     affine: Floats
     previous: Positions
+    cut: Cut
     chances: Floats
-    """That an iteration makes each of the moves LOCAL, COMPONENT and HALF."""
+    """That an iteration makes each of the moves LOCAL, COMPONENT, HALF and SPLIT."""
     stale: NDArray[np.bool_]
     """Whether the anchors have changed since the stand-ins were fitted."""
 
@@ -116,6 +120,13 @@ def _move_region(problem: Problem, work: Workspace, kind: int, rng: np.random.Ge
         work.previous[i] = labels[i]
     if kind == COMPONENT:
         change += recolour_component(problem.graph, labels, anchor, other, work.places, rng)
+    elif kind == SPLIT:
+        rival = int(rng.random() * len(labels))
+        other = other if labels[rival] == own else int(labels[rival])
+        named, (graph, points) = (anchor, rival, own, other), (problem.graph, problem.points)
+        change += split_or_merge(
+            graph, points, problem.tallies, labels, named, q, work.places, work.cut, rng
+        )
     else:
         change += exchange_half(
             problem.graph, problem.points, labels, anchor, other, work.places, rng
@@ -171,9 +182,11 @@ def _advance(
                 problem.prior, by_colour, anchors, state, work.proposed, gain, rng
             )
         if q > 1 and placed and not fresh:
-            turn = rng.random() - work.chances[COMPONENT]
-            if turn < work.chances[HALF]:
-                _move_region(problem, work, COMPONENT if turn < 0 else HALF, rng)
+            turn, kind = rng.random(), COMPONENT
+            while kind <= SPLIT and turn >= work.chances[kind]:
+                turn, kind = turn - work.chances[kind], kind + 1
+            if kind <= SPLIT:
+                _move_region(problem, work, kind, rng)
                 sort_by_cluster(
                     problem.episodes, work.labels, by_colour.table, by_colour.bounds, work.places
                 )

@@ -30,7 +30,8 @@ def recolour_component(
 
 
 @inner
-def _agreement(graph: Graph, labels: Positions) -> float:
+def agreement(graph: Graph, labels: Positions) -> float:
+    """The log Potts prior, up to a constant."""
     total = 0.0
     for i in range(len(labels)):
         for edge in range(graph.start[i], graph.start[i + 1]):
@@ -52,7 +53,7 @@ def exchange_half(
 
     Return the change in the log prior, or minus infinity if the anchor stands alone.
     """
-    own, count, before = signed(labels[anchor]), 0, _agreement(graph, labels)
+    own, count, before = signed(labels[anchor]), 0, agreement(graph, labels)
     for i in range(len(labels)):
         members[count] = i
         count += labels[i] == own or labels[i] == other
@@ -66,4 +67,4 @@ def exchange_half(
             lead += (points[i, a] - middle) * (points[anchor, a] - points[rival, a])
         if lead >= 0:
             labels[i] = own + other - signed(labels[i])
-    return _agreement(graph, labels) - before
+    return agreement(graph, labels) - before
