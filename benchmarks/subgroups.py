@@ -53,7 +53,7 @@ def seeds(name: str) -> Rows:
 
 
 def quadrants() -> Rows:
-    cohorts = [designs.quadrants(600, seed) for seed in range(3)]
+    cohorts = [designs.quadrants(600, seed) for seed in range(5)]
     fits = [_fit(known.formula, known.data, seed) for seed, known in enumerate(cohorts)]
     return [["Quadrants", f"{[fit.evidence.answer for fit in fits]}; {_convergence(fits)}"]]
 
@@ -86,11 +86,10 @@ def null() -> Rows:
 
 
 def clustered() -> Rows:
-    sizes = itertools.product((2, 5, 10), (3, 6, 10))
-    return _study(
-        "Clusters, 1,000 rows",
-        [partial(designs.clusters, 1000 + _NEW_ROWS, *x, 48213) for x in sizes],
-    )
+    """Three cohorts in each of nine settings, since coverage varies widely between cohorts."""
+    cohorts = itertools.product((48213, 1, 2), (2, 5, 10), (3, 6, 10))
+    makers = [partial(designs.clusters, 1000 + _NEW_ROWS, *size, seed) for seed, *size in cohorts]
+    return _study("Clusters, 1,000 rows", [*makers])
 
 
 def published() -> Rows:
