@@ -88,7 +88,7 @@ def null() -> Rows:
 def clustered() -> Rows:
     """Three cohorts in each of nine settings, since coverage varies widely between cohorts."""
     cohorts = itertools.product((48213, 1, 2), (2, 5, 10), (3, 6, 10))
-    makers = [partial(designs.clusters, 1000 + _NEW_ROWS, *size, seed) for seed, *size in cohorts]
+    makers = [partial(designs.clusters, 1000 + _NEW_ROWS, p, k, seed) for seed, p, k in cohorts]
     return _study("Clusters, 1,000 rows", [*makers])
 
 

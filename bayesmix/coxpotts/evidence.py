@@ -34,6 +34,11 @@ class ClusterEvidence:
         return self.gain / max(_LEAST_SE, self.se) - self._bar
 
     @property
+    def _is_close(self) -> bool:
+        """Whether clusters would get some weight, on a gain that other runs might not repeat."""
+        return -1 < self._excess < 0.5
+
+    @property
     def strength(self) -> float:
         """From 0, a standard error short of the gain that counts as support, to 1 at that gain."""
         return min(max(1 + self._excess, 0.0), 1.0)

@@ -76,6 +76,20 @@ def _merge_alike(theta: Floats) -> Integers:
     return merged
 
 
+def _gather(labels: np.ndarray, cluster: Integers, n_sampled: int) -> Integers:
+    """Move each row to the cluster with whose other rows it most often shares a label.
+
+    A vote favours large clusters, and would swallow one that the starting draw has in pieces.
+    """
+    for _ in range(2):
+        overlaps = _overlaps(labels, cluster, n_sampled)
+        shared = sum(own.T[row] for own, row in zip(overlaps, labels, strict=True)) / len(labels)
+        inside = cluster[:, None] == np.arange(overlaps.shape[1])
+        others = np.maximum(inside.sum(axis=0) - inside, 1)
+        cluster = _by_size(((shared - inside) / others).argmax(axis=1))
+    return cluster
+
+
 def _vote(labels: np.ndarray, cluster: Integers, n_sampled: int) -> Integers:
     """Move each row to the cluster that it is most often matched to, if that is not tiny."""
     for _ in range(2):
@@ -102,7 +116,7 @@ def point_partition(draws: xr.Dataset, clustered: bool) -> PointPartition:
     start = labels[np.argmin(deviance)].astype(np.int64)
     cluster = np.minimum(_by_size(start), _MOST_CLUSTERS - 1) * clustered
     n_sampled = theta.shape[1]
-    cluster = _vote(labels, cluster, n_sampled)
+    cluster = _vote(labels, _gather(labels, cluster, n_sampled), n_sampled)
     # Parameters that all clusters share cannot tell them apart.
     own = theta[..., (theta != theta[:, :1]).any(axis=(0, 1))]
     merged = _merge_alike(_mean_parameters(_overlaps(labels, cluster, n_sampled), own))

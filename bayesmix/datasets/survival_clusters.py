@@ -10,6 +10,7 @@ from bayesmix.arrays import Floats, Integers, Seed
 from bayesmix.errors import InputError
 
 HORIZON = 60.0
+_SDS_FROM_FOLD = 4
 _PILOT_ROWS = 3000
 
 
@@ -54,7 +55,10 @@ def _draw_mixture(covariates: int, clusters: int, rng: np.random.Generator) -> _
         mixture = _Mixture(means, scale * factors)
         errors = mixture.chances(mixture.place(cluster, noise)).argmax(axis=1) != cluster
         low, high = (low, scale) if errors.mean() > wanted else (scale, high)
-    return mixture
+    # Clusters that differ in shape can be told apart at any scale. But `_bend` folds back at -2,
+    # and beyond that a row's covariates would no longer fix its truth.
+    widest = float(((means + 2) / _SDS_FROM_FOLD / np.linalg.norm(factors, axis=2)).min())
+    return _Mixture(means, min(scale, widest) * factors)
 
 
 def _bend(points: Floats) -> Floats:

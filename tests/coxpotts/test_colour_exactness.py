@@ -148,6 +148,21 @@ def test_each_move_of_a_region_is_exact_alone(densities, chances):
     assert assert_posterior(densities, draws.labels, draws.tau, draws.theta).max() < 0.025
 
 
+def test_splits_among_more_than_two_colours_keep_the_prior():
+    target = build(False, 4)._engine.target
+    chain = target.chain(np.arange(6) % 2, np.random.default_rng(1), np.zeros(6, bool))
+    chain.work.chances[:] = np.eye(4)[3]
+    chain.advance(100, 0.1)
+    labels = chain.advance(60_000).labels
+    batches = (labels[:, PAIRS[0]] == labels[:, PAIRS[1]]).reshape(40, -1, 15).mean(axis=1)
+    states = np.array(list(itertools.product(range(4), repeat=6)))
+    together = states[:, PAIRS[0]] == states[:, PAIRS[1]]
+    weights = np.exp(together @ target.couplings.toarray()[PAIRS])
+    errors = batches.mean(axis=0) - weights @ together / weights.sum()
+    assert np.abs(errors / stats.sem(batches)).max() < 4.5
+    assert stats.sem(batches).max() < 0.015
+
+
 @pytest.mark.parametrize(("densities", "colours"), [(False, 2), (True, 2), (False, 1)])
 def test_pymc_density_and_summaries(densities, colours):
     model, rng = build(densities, colours), np.random.default_rng(2)

@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from scipy import integrate
+from scipy import integrate, stats
 from sksurv.nonparametric import kaplan_meier_estimator
 
 import bayesmix as bmx
@@ -57,6 +57,36 @@ def test_stacking_recovers_the_shares_of_a_mixture():
 )
 def test_the_verdict_has_three_answers(gain, se, events, answer):
     assert ClusterEvidence(gain, se, 600, 0, events).answer == answer
+
+
+@pytest.mark.parametrize(
+    ("gain", "se", "answer"), [(9, 4, "cannot tell"), (13, 4, "yes"), (1, 2, "no")]
+)
+def test_a_gain_that_only_an_average_of_models_makes_must_be_larger(gain, se, answer):
+    evidence = ClusterEvidence(gain, se, 600, 0, 500, lead=-3.0)
+    assert evidence.answer == answer
+    assert ("None with clusters is clearly better" in str(evidence)) == (answer == "cannot tell")
+
+
+def test_chains_from_any_labels_find_the_same_number_of_large_clusters():
+    # Without the split-and-merge move, each chain keeps the clusters that it starts with.
+    known = designs.quadrants(600, 1)
+    settings = {"neighbours": 30, "bandwidth": 1.0, "metric": {}, "densities": False}
+    model = bmx.CoxPotts(known.formula, known.data, colours=6, temperature=0.19, **settings)
+    right, top = (known.data[["x1", "x2"]].to_numpy() > 0).T
+    largest = []
+    for labels in (right + 2 * top, np.where(top, 2, right), 1 * (right | top)):
+        chain = model._engine.target.chain(labels, np.random.default_rng(1))
+        chain.advance(300, 0.1)
+        largest.append(np.median(chain.advance(6000).shares[-1000:].max(axis=1)))
+    assert np.ptp(largest) < 0.05
+
+
+def test_simulated_covariates_fix_the_true_mean():
+    # Here the clusters differ so much in shape that they could be told apart at any scale.
+    data = simulate_survival_clusters(2000, 10, 3, seed=np.random.default_rng([2, 10, 3, 1]))
+    points = 2 * (np.sqrt(data.filter(regex="^x") + 1) - 1)
+    assert np.abs(stats.skew(points[data["cluster"] == 0])).max() < 4 * np.sqrt(6 / 600)
 
 
 @pytest.mark.parametrize("seed", [102, 103], ids=["curved effects", "humped hazard"])

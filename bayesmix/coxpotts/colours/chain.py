@@ -91,7 +91,8 @@ class ColourChain:
             affine=np.zeros((max(n_axes, 1), n_axes + 1)),
             previous=np.zeros(n_rows, np.uint32),
             cut=Cut(
-                *np.zeros((2, n_rows)),
+                along=np.zeros(n_rows),
+                beyond=np.zeros(n_rows),
                 bins=np.zeros((2, N_BINS)),
                 rates=np.ones(2),
                 launch=np.zeros(n_rows, np.uint32),

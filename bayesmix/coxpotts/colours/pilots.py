@@ -21,7 +21,7 @@ from bayesmix.running.options import SamplingOptions
 from bayesmix.running.threads import running
 
 _WARM_UP, _DRAWS = 70, 60
-_LONGER = 4
+_LONGER = 3
 _FOLDS = 4
 _ENOUGH_ROWS = 2000
 _MOST_SCORED = 5000

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesmix.arguments import positive_number
-from bayesmix.arrays import Floats
+from bayesmix.arrays import Floats, Integers
 from bayesmix.checks.importance import total_with_error
 from bayesmix.coxpotts.colours import starts
 from bayesmix.coxpotts.colours.pilots import Candidate, Pilots, View
@@ -29,8 +29,8 @@ _FRAILTY = Candidate(Settings(4, 1000.0, DEFAULT_NEIGHBOURS, 1.0, {}, False, [])
 _PARTS = 10
 _LEAST_WEIGHT = 0.1
 _MOST_MEMBERS = 3
-# In standard errors of the gain.
-_BEYOND_DOUBT = 3.5
+# In log score: about what other pilot runs would change.
+_NOISE = 2.0
 
 
 @dataclass(frozen=True)
@@ -104,9 +104,9 @@ def choose_settings(
         candidates.append(replace(best, screened_curves=True))
         scores = np.hstack([scores, pilots.scores(candidates[-1:])])
     evidence, whole = _evidence(study, scores, frail), View(study, priors, study.order >= 0, seed)
-    if evidence.strength > 0 and evidence.gain < _BEYOND_DOUBT * max(evidence.se, 2.0):
+    if evidence._is_close:
         # The best of many short runs was partly lucky, so a close call is made on fresh ones.
-        weighty = np.flatnonzero(_weigh(scores, 1.0))
+        weighty = np.flatnonzero(_weigh(scores, 1.0, _needed(candidates, scores)))
         finalists = sorted({0, 1 + int(scores[:, 1:].sum(axis=0).argmax()), *weighty})
         candidates = [candidates[at] for at in finalists]
         frail, scores = np.hsplit(pilots.scores([_FRAILTY, *candidates], again=True), [1])
@@ -117,7 +117,7 @@ def choose_settings(
 
     smooth = curved * (stated.flexible is not False) if stated.smooth is None else stated.smooth
     candidates[0] = Candidate(Settings(1, smooth=smooth, flexible=stated.flexible is not False))
-    weights = _weigh(scores, evidence.strength)
+    weights = _weigh(scores, evidence.strength, _needed(candidates, scores))
     members: list[Settings] = []
     totals = np.zeros(len(weights))
     for at in np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]:
@@ -127,9 +127,15 @@ def choose_settings(
     return Choice(members, totals[: len(members)].round(3).tolist(), evidence)
 
 
-def _weigh(scores: Floats, strength: float) -> Floats:
+def _needed(candidates: Sequence[Candidate], scores: Floats) -> Integers:
+    """Colours without densities mix far more slowly, so they must add to what the rest predict."""
+    quick = [at for at, each in enumerate(candidates) if each.settings.densities or at == 0]
+    loss = _stacked(scores).sum() - _stacked(scores[:, quick]).sum()
+    return np.array(quick) if len(quick) > 1 and loss < _NOISE else np.arange(len(candidates))
+
+
+def _weigh(scores: Floats, strength: float, kept: Integers) -> Floats:
     """Stack the few that matter, and give the regression what the evidence leaves in doubt."""
-    kept = np.arange(scores.shape[1])
     while True:
         weights = stacking_weights(scores[:, kept])
         if weights.min() >= _LEAST_WEIGHT and len(kept) <= _MOST_MEMBERS:
