@@ -105,12 +105,12 @@ def choose_settings(
         scores = np.hstack([scores, pilots.scores(candidates[-1:])])
     evidence, whole = _evidence(study, scores, frail), View(study, priors, study.order >= 0, seed)
     if evidence._is_close:
-        # The best of many short runs was partly lucky, so a close call is made on fresh ones.
+        # The best of many short runs was partly lucky, so a close call must stand on fresh ones.
         weighty = np.flatnonzero(_weigh(scores, 1.0, _needed(candidates, scores)))
         finalists = sorted({0, 1 + int(scores[:, 1:].sum(axis=0).argmax()), *weighty})
         candidates = [candidates[at] for at in finalists]
         frail, scores = np.hsplit(pilots.scores([_FRAILTY, *candidates], again=True), [1])
-        evidence = _evidence(study, scores, frail)
+        evidence = min(evidence, _evidence(study, scores, frail), key=lambda each: each._excess)
     if not stated.open_partition:
         best = candidates[1 + int(scores[:, 1:].sum(axis=0).argmax())]
         return Choice([whole.settle(best)], [1.0], evidence)
