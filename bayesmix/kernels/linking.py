@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 from llvmlite import binding
 from numba import types
-from numba.core import cgutils, codegen, compiler
+from numba.core import cgutils, codegen, compiler, imputils
 
 _Library: Any = getattr(codegen, "JITCodeLibrary", object)
 _Compiler: Any = compiler.Compiler
@@ -98,7 +98,8 @@ def _slice_vector(context: Any, builder: Any, signature: Any, arguments: Any) ->
     size = builder.sub(within(builder.extract_value(ends, 1), start), start)
     whole.data, whole.nitems = builder.gep(whole.data, [start]), size
     whole.shape = cgutils.pack_array(builder, [size])
-    return whole._getvalue()
+    # In a kernel that allocates, the slice must count as a reference.
+    return imputils.impl_ret_borrowed(context, builder, kind, whole._getvalue())
 
 
 class InnerCompiler(_Compiler):  # type: ignore[misc]

@@ -134,7 +134,9 @@ def integrate(
     constant = (
         math.lgamma((_DEGREES + d) / 2) - math.lgamma(_DEGREES / 2) - d / 2 * math.log(_DEGREES / 2)
     )
-    size, n_heavy = max(1, _BLOCK_VALUES // points.count), points.n_heavy
+    # Runs of equal length, and an even number of them, keep two threads busy.
+    n_runs = 2 * math.ceil(len(means) * points.count / _BLOCK_VALUES / 2)
+    size, n_heavy = math.ceil(len(means) / n_runs), points.n_heavy
     share = n_heavy / points.count
 
     def weigh(first: int) -> Result:

@@ -86,7 +86,7 @@ def _run_all(
         done.append(count)
 
     # Differentiate before the threads start, and so only once.
-    _ = structure.likelihood, structure.derivatives
+    _ = structure.likelihood, structure.fixed_derivatives
     futures = [
         pool.submit(run_saem, structure, units, *own, advance)
         for own in zip(starts, schedules, rng.spawn(len(starts)), strict=True)

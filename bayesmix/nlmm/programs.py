@@ -104,6 +104,30 @@ def single_assignments(outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> P
     return assembler.program([assembler.emit(_one_row(each, scalars)) for each in outputs], False)
 
 
+def split_program(program: Program, n_parameters: int, n_inputs: int) -> tuple[Program, Program]:
+    """What depends on the parameters alone, and the rest, on the same registers.
+
+    The first part's outputs are the registers that the second reads from it.
+    """
+    initial, current = program.initial.tolist(), list(range(len(program.initial)))
+    by_row, parts = set(range(n_parameters, n_inputs)), (list[list[int]](), list[list[int]]())
+    for operation, target, *operands in program.instructions.tolist():
+        read, current[target] = [current[operand] for operand in operands], len(initial)
+        by_row |= set() if by_row.isdisjoint(read) else {len(initial)}
+        parts[len(initial) in by_row].append([operation, len(initial), *read])
+        initial.append(0.0)
+    outputs = [current[register] for register in program.outputs]
+    made = {*range(n_parameters), *(each[1] for each in parts[0])}
+    shared = sorted(made & {*outputs, *(operand for each in parts[1] for operand in each[2:])})
+    first, second = (
+        Program(
+            np.array(code, np.int64).reshape(-1, 5), np.array(initial), np.array(ends, np.int64)
+        )
+        for code, ends in zip(parts, (shared, outputs), strict=True)
+    )
+    return first, second
+
+
 def _refuse(operation: object) -> InputError:
     return InputError(
         f"The curve uses {operation}, which is not supported. Each row's value must come from "
@@ -176,6 +200,8 @@ class _Assembler:
 
     def _translate(self, node: Any) -> int:
         name, parts = type(node.op).__name__, [self._emitted[part] for part in node.inputs]
+        if name == "Log" and self._values[parts[0]][0] == op.EXP:
+            return int(self._values[parts[0]][1])
         if name in _DIRECT:
             return self._number(_DIRECT[name], *parts)
         if name in _REWRITTEN:

@@ -61,7 +61,7 @@ def run_saem(
     blocks = np.array([*structure.blocks, *range(d, n_parameters)], np.int64)
     reach = coefficient_reach(structure, units)
     problem = kernel.Problem(
-        structure.likelihood, structure.derivatives, structure.subjects, design,
+        structure.likelihood, structure.fixed_derivatives, structure.subjects, design,
         structure.owner, reach, blocks, structure.sd_of,
     )  # fmt: skip
     least = 1 if structure.family.kind == "continuous" else 2

@@ -338,6 +338,12 @@ class Structure:
         """With the Hessian's rows for the parameters that do not vary."""
         return self.differentiated(range(self.n_varying, len(self.names)))
 
+    @cached_property
+    def fixed_derivatives(self) -> Program:
+        """The same outputs, of which only those in the parameters that do not vary are valid."""
+        rows = range(self.n_varying, len(self.names))
+        return self.sums.program(rows, self.n_varying) if self.sums else self.derivatives
+
     def solve(self, values: Floats) -> tuple[Floats, Floats]:
         """From (subject, parameter) to (compartment, row), with the failures of `solve_rows`."""
         if self.events is None:

@@ -149,6 +149,32 @@ def test_a_covariate_holds_from_its_record_to_the_next(extra):
     np.testing.assert_allclose(curve, 5 * np.exp(-0.055 * np.array([2, 7, 11])), **CLOSE)
 
 
+@pytest.mark.parametrize(
+    "system",
+    [
+        "d/dt(x) = -k * WT * x; f(x) = 1 / (1 + a); x(0) = a",
+        "d/dt(x) = (a - 1 - k) * x",
+        "d/dt(x) = ifelse(a > 1, a, 0) - k * x",
+        "d/dt(x) = -k * x; alag(x) = ifelse(a > 1, a, 0)",
+    ],
+    ids=["share and start", "some grow", "some are fed", "some lag"],
+)
+def test_boluses_solved_side_by_side_give_the_likelihood_of_each_row(system):
+    rng, time = np.random.default_rng(1), np.array([0, 0, 1, 2, 2, 3.5, 5, 6])
+    records = pd.DataFrame({"ID": np.repeat(np.arange(7), 8), "TIME": np.tile(time, 7)})
+    records = records.assign(AMT=(rng.random(56) < 0.4) * 2.0, WT=1 + records["ID"] / 7)
+    records["DV"] = np.where(records["AMT"] > 0, np.nan, rng.normal(2, 1, 56))
+    parameters = {name: bmx.Parameter(0.8, "log") for name in "ka"}
+    model = bmx.NLMM("DV ~ x", records, "ID", parameters, doses=True, system=system)
+    structure = model._structure
+    values = structure.means(structure.start)[..., None] + rng.normal(0, 0.7, (7, 3, 50))
+    found = structure.sum_by_subject(structure.likelihood, values)[:, 0]
+    assert len(structure.sums._task.boluses.gaps)
+    for copy in range(50):
+        rows = structure.in_rows(structure.density.value, values[..., copy], structure.columns)
+        np.testing.assert_allclose(found[:, copy], np.bincount(structure.codes, rows[0]), 1e-10)
+
+
 def test_doses_go_to_a_ready_curve_wherever_it_is_called():
     records = twice(regimen([{"TIME": 0, "AMT": 100}], TIMES))
     formula, system = "DV ~ one_compartment_iv(V, CL) + gone", "d/dt(gone) = CL / V^2 * central"

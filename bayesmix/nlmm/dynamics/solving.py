@@ -13,9 +13,11 @@ from bayesmix.nlmm.kernels import course, solver
 from bayesmix.nlmm.kernels import equations as at
 from bayesmix.nlmm.kernels.addresses import SOLVER_ARGUMENTS
 from bayesmix.nlmm.kernels.course import Events
+from bayesmix.nlmm.kernels.decay import Boluses
 from bayesmix.nlmm.kernels.equations import Equations
 from bayesmix.nlmm.kernels.interpreter import Indices, Program, Subjects, solve_by_row
 from bayesmix.nlmm.kernels.solver import Stencil, Task
+from bayesmix.nlmm.programs import split_program
 
 REASONS = {
     at.NOT_FINITE: "a compartment or its slope is not finite",
@@ -29,6 +31,7 @@ _FORWARD, _CENTRAL = 2e-5, 1e-3
 
 _NO_PROGRAM = Program(np.empty((0, 5), np.int64), np.empty(0), np.empty(0, np.int64))
 _NO_SUBJECTS = Subjects(np.empty((0, 0)), np.empty(0, np.int64))
+_NO_BOLUSES = Boluses(_NO_PROGRAM, _NO_PROGRAM, np.empty(0), np.empty(0), np.empty(0, np.uint64))
 
 
 def _task(system: Equations, events: Events, n_parameters: int) -> Task:
@@ -36,7 +39,42 @@ def _task(system: Equations, events: Events, n_parameters: int) -> Task:
     most = int(np.diff(events.starts).max()) + course.MOST_OVERLAPS * (course.STEADY in kinds)
     return Task(
         *(system, events, int(most), np.zeros(2, np.int64), n_parameters, 0, np.empty((0, 2))),
-        *(_NO_PROGRAM, _NO_SUBJECTS, _stencil(np.ones(n_parameters), None, ())),
+        *(
+            _NO_PROGRAM,
+            _NO_PROGRAM,
+            _NO_PROGRAM.outputs,
+            _NO_SUBJECTS,
+            _stencil(np.ones(n_parameters), None, ()),
+        ),
+        _NO_BOLUSES,
+    )
+
+
+def _boluses(system: Equations, events: Events) -> Boluses:
+    """For one linear compartment, with no infusion, steady state, reset or changing covariate."""
+    (kinds, places, changed), numbers = events.codes.T, events.numbers
+    first, doses = np.isin(np.arange(len(kinds)), events.starts), kinds == course.DOSE
+    simple = system.linear and not system.timed and len(system.floors) == len(system.observed) == 1
+    if (
+        not simple
+        or changed[~first].any()
+        or course.STEADY in kinds
+        or numbers[doses, course.SPEED].any()
+    ):
+        return _NO_BOLUSES
+    programs = (
+        _NO_PROGRAM._replace(instructions=code.astype(np.int64), initial=system.initial)
+        for code in (system.fixed, system.moving)
+    )
+    gaps = np.where(first, 0.0, np.diff(numbers[:, course.WHEN], prepend=0.0))
+    seen = np.flatnonzero(kinds == course.OBSERVE)
+    by_row = seen[np.argsort(places[seen])].astype(np.uint64)
+    return Boluses(
+        next(programs),
+        next(programs),
+        gaps,
+        np.where(doses, numbers[:, course.AMOUNT], 0.0),
+        by_row,
     )
 
 
@@ -74,7 +112,18 @@ class Sums:
         solved_for: Collection[int],
     ) -> None:
         """`solved_for` holds the parameters that the system reads."""
-        self._task = _task(system, events, len(units))._replace(program=density, subjects=subjects)
+        n_inputs = len(units) + len(subjects.columns) + len(system.observed)
+        by_lane, by_row = split_program(density, len(units), n_inputs)
+        code = np.vstack([by_lane.instructions, by_row.instructions])
+        read = np.append(code[:, 2:], by_row.outputs)
+        constants = np.setdiff1d(read[read >= n_inputs], code[:, 1])
+        self._task = _task(system, events, len(units))._replace(
+            by_lane=by_lane,
+            program=by_row,
+            constants=constants,
+            subjects=subjects,
+            boluses=_boluses(system, events),
+        )
         self._units, self._solved_for = units, solved_for
         self._handles: list[Handle] = []
 
@@ -83,22 +132,28 @@ class Sums:
         """The solves tried so far, and those that failed."""
         return self._task.counts.copy()
 
-    def program(self, hessian_rows: Sequence[int] | None) -> Program:
-        """With the outputs of `RowFunction.derivatives`; or, for None, the value alone."""
-        stencil = _stencil(self._units, hessian_rows, self._solved_for)
+    def program(self, hessian_rows: Sequence[int] | None, first: int = 0) -> Program:
+        """With the outputs of `RowFunction.derivatives`; or, for None, the value alone.
+
+        Derivatives in the parameters before `first` are left at zero, which saves solves.
+        """
+        stencil = _stencil(self._units, hessian_rows, self._solved_for, first)
         self._handles.append(handle := Handle(self._task._replace(stencil=stencil)))
         outputs = np.zeros(len(stencil.weights), np.int64)
         return _NO_PROGRAM._replace(outputs=outputs, solver=_solver(handle), task=handle.address)
 
 
-def _stencil(units: Floats, rows: Sequence[int] | None, solved_for: Collection[int]) -> Stencil:
+def _stencil(
+    units: Floats, rows: Sequence[int] | None, solved_for: Collection[int], first: int = 0
+) -> Stencil:
     n, central = len(units), set(rows or ())
     steps = units * [_CENTRAL if j in central else _FORWARD for j in range(n)]
     outputs: list[dict[tuple[int, ...], float]] = [{(0,) * n: 1.0}]
 
     def add(divisor: float, *terms: tuple[float, dict[int, int]]) -> None:
         weights: dict[tuple[int, ...], float] = defaultdict(float)
-        for weight, moves in terms:
+        wanted = all(j >= first for _, moves in terms for j in moves)
+        for weight, moves in terms if wanted else ():
             weights[tuple(moves.get(j, 0) for j in range(n))] += weight / divisor
         outputs.append(weights)
 

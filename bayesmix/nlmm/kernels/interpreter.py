@@ -42,15 +42,16 @@ class Subjects(NamedTuple):
 def new_registers(program: Program) -> Floats:
     """Working space for one thread."""
     registers = np.empty((len(program.initial), BATCH))
-    fill_registers(program, registers)
+    fill_registers(program, registers, BATCH)
     return registers
 
 
 @inner
-def fill_registers(program: Program, registers: Floats) -> None:
-    for register in range(len(registers)):
-        for lane in range(BATCH):
-            registers[register, lane] = program.initial[register]
+def fill_registers(program: Program, registers: Floats, size: int) -> None:
+    for register in range(len(program.initial)):
+        value, target = program.initial[register], registers[register]
+        for lane in range(size):
+            target[lane] = value
 
 
 @inner
@@ -114,9 +115,9 @@ def sum_by_subject(
                     rows[lane], sources[lane], targets[lane] = row, source + copy, target + copy
                 size, row = size + width, row + 1
             for j in range(n_parameters):
-                _gather(registers[j][:size], flat_values[j * n_copies :], sources, size == width)
+                gather(registers[j][:size], flat_values[j * n_copies :], sources, size == width)
             for j in range(len(subjects.columns)):
-                _gather(registers[n_parameters + j][:size], subjects.columns[j], rows, False)
+                gather(registers[n_parameters + j][:size], subjects.columns[j], rows, False)
             run_batch(program, registers, size)
             for j in range(n_outputs):
                 results = registers[program.outputs[j]][:size]
@@ -130,7 +131,7 @@ def solve_by_row(solver: int, task: int, values: Floats, states: Floats) -> None
 
 
 @inner
-def _gather(target: Floats, source: Floats, places: Places, consecutive: bool) -> None:
+def gather(target: Floats, source: Floats, places: Places, consecutive: bool) -> None:
     if consecutive:
         _copy(target, source[places[0] :])
     else:

@@ -25,7 +25,7 @@ class Problem(NamedTuple):
 
     density: Program
     derivatives: Program
-    """The log density, its gradient, and the Hessian's rows for parameters that do not vary."""
+    """See `Structure.fixed_derivatives`."""
     subjects: Subjects
     design: Floats
     """As (subject, coefficient)."""
@@ -110,7 +110,7 @@ def _simulate(
                         work[j], value = rng.standard_normal(), means[i, j]
                         for k in range(j + 1):
                             value += root[j, k] * work[k]
-                    elif (j - first + n) % n < size:
+                    elif j - first + n * (j < first) < size:
                         value += state.scales[size - 1, j] * rng.standard_normal()
                     proposal[i, j, chain] = value
         sum_by_subject(problem.density, registers, problem.subjects, proposal, proposed)

@@ -5,23 +5,29 @@ from typing import Any, NamedTuple, cast
 
 import numba
 import numpy as np
+from numpy.typing import NDArray
 
-from bayesmix.kernels.compiling import allocating, inlined, inner
-from bayesmix.kernels.vectors import Floats
+from bayesmix.kernels.compiling import allocating, inner
+from bayesmix.kernels.vectors import Floats, add_scaled, set_scaled
 from bayesmix.nlmm.kernels import equations as at
 from bayesmix.nlmm.kernels.addresses import add_to_count
 from bayesmix.nlmm.kernels.course import Events, follow
+from bayesmix.nlmm.kernels.decay import Boluses, Lanes, decay
 from bayesmix.nlmm.kernels.equations import Equations, first_pending
 from bayesmix.nlmm.kernels.interpreter import (
     BATCH,
     Indices,
+    Places,
     Program,
     Subjects,
     fill_registers,
+    gather,
     run_batch,
 )
 
 carray = cast(Any, numba).carray
+# So that the rows of the solves that are made together stay in the cache.
+_MOST_SLOTS = 4096
 
 
 class Stencil(NamedTuple):
@@ -46,10 +52,14 @@ class Task(NamedTuple):
     """If positive, the results are that many rows' compartments, and the rest is not read."""
     failures: Floats
     """By subject, the reason and the time, for results by row."""
+    by_lane: Program
     program: Program
-    """Of the parameters, the columns and then the observed compartments."""
+    """The two parts of a function of the parameters, the columns and the observed compartments."""
+    constants: Indices
+    """The registers of those parts that are read, and never written."""
     subjects: Subjects
     stencil: Stencil
+    boluses: Boluses
 
 
 @allocating
@@ -66,25 +76,84 @@ def _by_row(task: Task, values: Floats, work: Floats, registers: Floats, states:
 
 
 @inner
-def _flush(program: Program, batch: Floats, size: int, targets: Indices, heights: Floats) -> None:
-    run_batch(program, batch, size)
-    results = batch[program.outputs[0]]
+def _add_density(
+    task: Task, lanes: Lanes, size: int, owners: Places, batches: Floats, heights: Floats
+) -> None:
+    """Sum over the rows of the first `size` lanes. `owners` has the lane of each slot in use."""
+    columns, n_parameters = task.subjects.columns, len(lanes.values)
+    by_lane, batch = batches[0], batches[1]
+    for j in range(n_parameters):
+        set_scaled(by_lane[j][:size], 1.0, lanes.values[j])
+    run_batch(task.by_lane, by_lane, size)
+    for first in range(0, len(owners), BATCH):
+        own, rows = owners[first : first + BATCH], lanes.rows[first:]
+        for j in task.by_lane.outputs:
+            gather(batch[j][: len(own)], by_lane[j], own, False)
+        for j in range(len(columns)):
+            gather(batch[n_parameters + j][: len(own)], columns[j], rows, False)
+        for j in range(len(lanes.states)):
+            register = batch[n_parameters + len(columns) + j]
+            set_scaled(register[: len(own)], 1.0, lanes.states[j][first:])
+        run_batch(task.program, batch, len(own))
+        results = batch[task.program.outputs[0]]
+        for slot in range(len(own)):
+            heights[own[slot]] += results[slot]
+
+
+@inner
+def _combine(weights: Floats, heights: Floats, total: Floats, begin: int, sums: Floats) -> None:
+    """From heights as (point, lane), whose lanes are the cases from `begin` on."""
+    for point in range(1, len(heights)):
+        add_scaled(heights[point][: len(total)], -1.0, heights[0])
+    set_scaled(total, 1.0, heights[0])
+    for output in range(len(weights)):
+        for point in range(1, len(heights)):
+            if weights[output, point] != 0.0:
+                add_scaled(total, weights[output, point], heights[point])
+        i, copy = divmod(begin, sums.shape[2])
+        for lane in range(len(total)):
+            sums[i, output, copy], total[lane] = total[lane], 0.0
+            i, copy = (i, copy + 1) if copy + 1 < sums.shape[2] else (i + 1, 0)
+
+
+@inner
+def _longest(starts: Indices, first: int, count: int) -> int:
+    longest = 0
+    for i in range(first, first + count):
+        longest = max(longest, starts[i + 1] - starts[i])
+    return longest
+
+
+@inner
+def _seat(
+    starts: Indices, first: int, copy: int, n_copies: int, size: int, lanes: Lanes, owners: Places
+) -> int:
+    """Give lanes to the cases from one copy of one subject on. Return the slots that they fill."""
+    subject, used = first, np.uint64(0)
     for lane in range(size):
-        heights[targets[lane]] += results[lane]
+        lanes.subject[lane], lanes.slots[lane] = subject, used
+        for row in range(starts[subject], starts[subject + 1]):
+            lanes.rows[used], owners[used] = row, lane
+            used += np.uint64(1)
+        subject, copy = (subject, copy + 1) if copy + 1 < n_copies else (subject + 1, 0)
+    lanes.slots[size] = used
+    return int(np.int64(used))
 
 
-@inlined
-def _combine(weights: Floats, heights: Floats, sums: Floats) -> None:
-    n_points = weights.shape[1]
-    for i in range(len(sums)):
-        for copy in range(sums.shape[2]):
-            own = heights[(i * sums.shape[2] + copy) * n_points :]
-            sums[i, 0, copy] = own[0]
-            for output in range(1, len(weights)):
-                total = 0.0
-                for point in range(1, n_points):
-                    total += weights[output, point] * (own[point] - own[0])
-                sums[i, output, copy] = total
+@inner
+def _follow_waiting(
+    task: Task, lanes: Lanes, size: int, work: Floats, registers: Floats, lost: NDArray[np.bool_]
+) -> None:
+    for lane in range(size):
+        if lanes.waiting[lane]:
+            for j in range(len(lanes.values)):
+                registers[j] = lanes.values[j, lane]
+            subject: Any = np.int64(lanes.subject[lane])
+            shift = task.subjects.starts[subject] - np.int64(lanes.slots[lane])
+            outcome = follow(
+                task.system, task.events, subject, work, registers, lanes.states, shift
+            )
+            lost[lane] = outcome != at.SOLVED
 
 
 @allocating
@@ -92,44 +161,46 @@ def _summed(
     task: Task, first: int, values: Floats, work: Floats, registers: Floats, sums: Floats
 ) -> None:
     """As `interpreter.sum_by_subject`. A solve that fails gives NaN."""
-    count, n_parameters, n_copies = values.shape
-    columns, starts, offsets = task.subjects.columns, task.subjects.starts, task.stencil.offsets
-    longest = 0
-    for i in range(count):
-        longest = max(longest, starts[first + i + 1] - starts[first + i])
-    states = np.empty((len(task.system.observed), longest))
-    batch, targets = np.empty((len(task.program.initial), BATCH)), np.empty(BATCH, np.int64)
-    fill_registers(task.program, batch)
-    heights, size, failed, outcome = np.zeros(count * n_copies * len(offsets)), 0, 0, 0
-    for case in range(count * n_copies):
-        i, copy = divmod(case, n_copies)
-        start = starts[first + i]
-        for point in range(len(offsets)):
-            target = case * len(offsets) + point
+    (count, n_parameters, n_copies), system, boluses = values.shape, task.system, task.boluses
+    starts, offsets, quick = task.subjects.starts, task.stencil.offsets, len(boluses.gaps) > 0
+    longest = _longest(task.events.starts if quick else starts, first, count)
+    width = max(min(BATCH, count * n_copies, _MOST_SLOTS // longest), 1)
+    room, flags = width * longest, np.empty((2, width), np.bool_)
+    slots, places = np.empty((2, room), np.uint64), np.empty((2, width + 1), np.uint64)
+    states, own = np.empty((len(system.observed), room)), np.empty((n_parameters, width))
+    lanes = Lanes(places[0], own, places[1], slots[0], states, flags[0])
+    owners, lost, scratch = slots[1], flags[1], np.empty(room)
+    batches = np.empty((2, len(task.program.initial), BATCH))
+    wide, heights = np.empty((len(registers) + 2, width)), np.empty((len(offsets), width))
+    for j in task.constants:
+        batches[0][j][:width].fill(task.program.initial[j])
+        batches[1][j][:room].fill(task.program.initial[j])
+    fill_registers(boluses.fixed, wide, width)
+    centres, failed = np.empty((n_parameters, width)), 0
+    for begin in range(0, count * n_copies, width):
+        size, (i, copy) = min(width, count * n_copies - begin), divmod(begin, n_copies)
+        used = _seat(starts, first + i, copy, n_copies, size, lanes, owners)
+        for lane in range(size):
+            i = np.int64(lanes.subject[lane]) - first
             for j in range(n_parameters):
-                registers[j] = values[i, j, copy] + offsets[point, j]
+                centres[j, lane] = values[i, j, begin + lane - i * n_copies]
+            lost[lane] = False
+        for point in range(len(offsets)):
+            for j in range(n_parameters):
+                target, centre, offset = own[j], centres[j], offsets[point, j]
+                for lane in range(size):
+                    target[lane] = centre[lane] + offset
             if task.stencil.is_new[point]:
-                outcome = follow(
-                    task.system, task.events, first + i, work, registers, states, start
-                )
-            if outcome != at.SOLVED:
-                heights[target], failed = math.nan, failed + (point == 0)
-                break
-            for row in range(start, starts[first + i + 1]):
-                lane = np.uint64(size)
-                for j in range(n_parameters):
-                    batch[j, lane] = registers[j]
-                for j in range(len(columns)):
-                    batch[np.uint64(n_parameters + j), lane] = columns[j, np.uint64(row)]
-                for j in range(len(states)):
-                    register = np.uint64(n_parameters + len(columns) + j)
-                    batch[register, lane] = states[j, np.uint64(row - start)]
-                targets[lane], size = target, size + 1
-                if size == BATCH:
-                    _flush(task.program, batch, size, targets, heights)
-                    size = 0
-    _flush(task.program, batch, size, targets, heights)
-    _combine(task.stencil.weights, heights, sums)
+                for lane in range(size):
+                    lanes.waiting[lane] = not lost[lane]
+                if quick:
+                    decay(system, task.events, boluses, lanes, size, wide, scratch)
+                _follow_waiting(task, lanes, size, work, registers, lost)
+            for lane in range(size):
+                heights[point, lane] = math.nan if lost[lane] else 0.0
+                failed += lost[lane] & (point == 0)
+            _add_density(task, lanes, size, owners[:used], batches, heights[point])
+        _combine(task.stencil.weights, heights, scratch[:size], begin, sums)
     add_to_count(task.counts, 0, count * n_copies)
     add_to_count(task.counts, 1, failed)
 
