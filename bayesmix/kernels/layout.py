@@ -32,6 +32,9 @@ FIRST, WIDTH, HEIGHT, END, UPDATE = range(5)
 """Of a panel: its first entry, its columns, those and the rows beneath them, the entry after its
 last, and where its last column's updates begin."""
 
+BLAS_PANEL = 6000
+"""From this width times squared height, a panel is copied out and handed to BLAS."""
+
 # Rough nanoseconds for one multiply-add: through an index, in a panel, and inside LAPACK.
 _INDEXED_COST = 1.2
 _PANEL_COST = 0.35
@@ -66,6 +69,7 @@ class Layout(NamedTuple):
     n_scratch: int
     dpotrf: int
     dsyrk: int
+    dtrsm: int
 
 
 def n_values(layout: Layout) -> int:
@@ -239,6 +243,8 @@ def _lay_out(patterns: list[list[int]], counts: Indices, n_left: int, n_border: 
     row = np.array([row for pattern in patterns for row in pattern], np.int64)
     start = np.repeat(np.cumsum(counts) - counts, counts)
     panels, joined = _panels(patterns, counts)
+    width, height = panels[:, WIDTH], panels[:, HEIGHT]
+    copied = width * height + (height - width) ** 2
     layout = Layout(
         n_sparse=len(patterns),
         n_tail=n_left - len(patterns),
@@ -248,9 +254,10 @@ def _lay_out(patterns: list[list[int]], counts: Indices, n_left: int, n_border: 
         column_start=start.astype(np.uint32),
         update=np.empty(0, np.uint32),
         panels=panels,
-        n_scratch=int(panels[:, HEIGHT].max()),
+        n_scratch=int(np.where(width * height**2 >= BLAS_PANEL, copied, height).max()),
         dpotrf=get_cython_function_address("scipy.linalg.cython_lapack", "dpotrf"),
         dsyrk=get_cython_function_address("scipy.linalg.cython_blas", "dsyrk"),
+        dtrsm=get_cython_function_address("scipy.linalg.cython_blas", "dtrsm"),
     )
     partners = (np.arange(len(row)) - start + 1) * ~joined[layout.column]
     pieces = [layout.update]

@@ -3,11 +3,16 @@
 Entries are kept divided by their pivot, so solves need no loop over columns.
 """
 
+import math
+
 import numpy as np
 
 from bayesmix.kernels.compiling import inlined, inner
-from bayesmix.kernels.layout import END, FIRST, HEIGHT, UPDATE, WIDTH, Indices, Layout
+from bayesmix.kernels.intrinsics import by_reference, call_subroutine
+from bayesmix.kernels.layout import BLAS_PANEL, END, FIRST, HEIGHT, UPDATE, WIDTH, Indices, Layout
 from bayesmix.kernels.vectors import Flag, Floats, add_scaled, dot, set_scaled
+
+_LOWER, _UPPER, _RIGHT, _PLAIN, _TRANSPOSED = (ord(letter) for letter in "LURNT")
 
 
 @inlined
@@ -56,6 +61,44 @@ def _factorise_panel(layout: Layout, panel: Indices, values: Floats, scratch: Fl
 
 
 @inner
+def _factorise_large_panel(layout: Layout, panel: Indices, values: Floats, scratch: Floats) -> None:
+    """The same, on a copy that is a Fortran matrix."""
+    entries, pivots = values[layout.n_sparse :], values[layout.column[panel[FIRST]] :]
+    width, height = panel[WIDTH], panel[HEIGHT]
+    size, rest, products = height - width, scratch[width:], scratch[width * height :]
+    for c in range(width):
+        column = scratch[c * height + c : (c + 1) * height]
+        column[0] = pivots[c]
+        set_scaled(column[1:], 1.0, entries[column_of(panel, c) + c + 1 :])
+    lower, plain, one = by_reference(_LOWER), by_reference(_PLAIN), by_reference(1.0)
+    n, k, stride = by_reference(size), by_reference(width), by_reference(height)
+    failure = by_reference(0)
+    call_subroutine(layout.dpotrf, (lower, k, scratch, stride, failure))
+    if failure[0] != 0:
+        pivots[0] = math.nan
+        return
+    if size:
+        right, transposed = by_reference(_RIGHT), by_reference(_TRANSPOSED)
+        call_subroutine(
+            layout.dtrsm,
+            (right, lower, transposed, plain, n, k, one, scratch, stride, rest, stride),
+        )
+        upper, zero = by_reference(_UPPER), by_reference(0.0)
+        call_subroutine(layout.dsyrk, (upper, plain, n, k, one, rest, stride, zero, products, n))
+    for c in range(width):
+        column = scratch[c * height + c : (c + 1) * height]
+        pivots[c], below = column[0] * column[0], entries[column_of(panel, c) + c + 1 :]
+        set_scaled(below[: len(column) - 1], 1 / column[0], column[1:])
+    for row in range(size):
+        places, own = (
+            layout.update[panel[UPDATE] + (row * (row + 1) >> 1) :],
+            products[row * size :],
+        )
+        for s in range(row + 1):
+            values[places[s]] -= own[s]
+
+
+@inner
 def factorise_run(layout: Layout, values: Floats, scratch: Floats) -> None:
     """Eliminate the run's columns from everything but the border."""
     entries, reached, done = values[layout.n_sparse :], np.uint64(0), np.uint64(0)
@@ -67,7 +110,9 @@ def factorise_run(layout: Layout, values: Floats, scratch: Floats) -> None:
             while k <= e:
                 values[layout.update[done]] -= entry * entries[k]
                 k, done = k + np.uint64(1), done + np.uint64(1)
-        if panel[WIDTH]:
+        if panel[WIDTH] * panel[HEIGHT] * panel[HEIGHT] >= BLAS_PANEL:
+            _factorise_large_panel(layout, panel, values, scratch)
+        elif panel[WIDTH]:
             _factorise_panel(layout, panel, values, scratch)
         beneath = panel[HEIGHT] - panel[WIDTH]
         reached, done = np.uint64(panel[END]), done + np.uint64(beneath * (beneath + 1) >> 1)
