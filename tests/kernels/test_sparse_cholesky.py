@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from bayesmix.kernels import cholesky
-from bayesmix.kernels.layout import locate, n_values, plan_factor
+from bayesmix.kernels.layout import BLAS_PANEL, HEIGHT, WIDTH, locate, n_values, plan_factor
 from bayesmix.kernels.selected import invert
 
 
@@ -71,7 +71,9 @@ def test_a_lattice_is_factorised_in_panels(of_map):
     first = np.r_[cells[1:].ravel(), cells[:, 1:].ravel()]
     second = np.r_[cells[:-1].ravel(), cells[:, :-1].ravel()]
     layout, position = plan_factor(first, second, np.zeros(1600, bool), 0, of_map)
-    assert len(layout.panels) > 10
+    sizes = layout.panels[:-1, WIDTH] * layout.panels[:-1, HEIGHT] ** 2
+    assert (sizes < BLAS_PANEL).any()
+    assert (sizes >= BLAS_PANEL).any() or not of_map
     matrix = np.zeros((1600, 1600))
     matrix[position[first], position[second]] = rng.uniform(-1, 1, len(first))
     matrix += matrix.T + 4.1 * np.eye(1600)
