@@ -39,14 +39,12 @@ def _task(system: Equations, events: Events, n_parameters: int) -> Task:
     most = int(np.diff(events.starts).max()) + course.MOST_OVERLAPS * (course.STEADY in kinds)
     return Task(
         *(system, events, int(most), np.zeros(2, np.int64), n_parameters, 0, np.empty((0, 2))),
-        *(
-            _NO_PROGRAM,
-            _NO_PROGRAM,
-            _NO_PROGRAM.outputs,
-            _NO_SUBJECTS,
-            _stencil(np.ones(n_parameters), None, ()),
-        ),
-        _NO_BOLUSES,
+        by_lane=_NO_PROGRAM,
+        program=_NO_PROGRAM,
+        constants=np.empty(0, np.int64),
+        subjects=_NO_SUBJECTS,
+        stencil=_stencil(np.ones(n_parameters), None, ()),
+        boluses=_NO_BOLUSES,
     )
 
 
@@ -62,20 +60,14 @@ def _boluses(system: Equations, events: Events) -> Boluses:
         or numbers[doses, course.SPEED].any()
     ):
         return _NO_BOLUSES
-    programs = (
+    fixed, moving = (
         _NO_PROGRAM._replace(instructions=code.astype(np.int64), initial=system.initial)
         for code in (system.fixed, system.moving)
     )
     gaps = np.where(first, 0.0, np.diff(numbers[:, course.WHEN], prepend=0.0))
     seen = np.flatnonzero(kinds == course.OBSERVE)
     by_row = seen[np.argsort(places[seen])].astype(np.uint64)
-    return Boluses(
-        next(programs),
-        next(programs),
-        gaps,
-        np.where(doses, numbers[:, course.AMOUNT], 0.0),
-        by_row,
-    )
+    return Boluses(fixed, moving, gaps, np.where(doses, numbers[:, course.AMOUNT], 0.0), by_row)
 
 
 def _solver(handle: Handle) -> int:
