@@ -71,6 +71,7 @@ def test_a_lattice_is_factorised_in_panels(of_map):
     first = np.r_[cells[1:].ravel(), cells[:, 1:].ravel()]
     second = np.r_[cells[:-1].ravel(), cells[:, :-1].ravel()]
     layout, position = plan_factor(first, second, np.zeros(1600, bool), 0, of_map)
+    assert len(layout.panels) > 10
     sizes = layout.panels[:-1, WIDTH] * layout.panels[:-1, HEIGHT] ** 2
     assert (sizes < BLAS_PANEL).any()
     assert (sizes >= BLAS_PANEL).any() or not of_map

@@ -82,6 +82,10 @@ def _stacked(scores: Floats) -> Floats:
     return mixed
 
 
+def _best_with_clusters(scores: Floats) -> int:
+    return 1 + int(scores[:, 1:].sum(axis=0).argmax())
+
+
 def _evidence(study: Study, scores: Floats, frail: Floats) -> ClusterEvidence:
     """The regression is the first column. It and the frailty have no subgroups."""
     gains = _stacked(np.hstack([frail, scores])) - _stacked(np.hstack([frail, scores[:, :1]]))
@@ -100,19 +104,19 @@ def choose_settings(
     candidates = [regression, *_candidates(study, stated, seed)]
     frail, scores = np.hsplit(pilots.scores([_FRAILTY, *candidates]), [1])
     if stated.smooth is None and curved:
-        best = candidates[1 + int(scores[:, 1:].sum(axis=0).argmax())]
+        best = candidates[_best_with_clusters(scores)]
         candidates.append(replace(best, screened_curves=True))
         scores = np.hstack([scores, pilots.scores(candidates[-1:])])
     evidence, whole = _evidence(study, scores, frail), View(study, priors, study.order >= 0, seed)
     if evidence._is_close:
         # The best of many short runs was partly lucky, so a close call must stand on fresh ones.
         weighty = np.flatnonzero(_weigh(scores, 1.0, _needed(candidates, scores)))
-        finalists = sorted({0, 1 + int(scores[:, 1:].sum(axis=0).argmax()), *weighty})
+        finalists = sorted({0, _best_with_clusters(scores), *weighty})
         candidates = [candidates[at] for at in finalists]
         frail, scores = np.hsplit(pilots.scores([_FRAILTY, *candidates], again=True), [1])
         evidence = min(evidence, _evidence(study, scores, frail), key=lambda each: each._excess)
     if not stated.open_partition:
-        best = candidates[1 + int(scores[:, 1:].sum(axis=0).argmax())]
+        best = candidates[_best_with_clusters(scores)]
         return Choice([whole.settle(best)], [1.0], evidence)
 
     smooth = curved * (stated.flexible is not False) if stated.smooth is None else stated.smooth
