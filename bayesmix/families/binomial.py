@@ -34,8 +34,11 @@ from bayesmix.posterior.protocol import Kind
 def _bernoulli_logit(n: int, eta: Floats, y: Floats, _: int, __: Floats, score: Floats) -> float:
     """One logarithm serves a whole block: no factor exceeds 2, so the product is finite."""
     total, product = 0.0, 1.0
+    # Two short loops overlap their rows better than one long one.
     for i in range(n):
-        odds = exp(-abs(eta[i]))
+        score[i] = exp(-abs(eta[i]))
+    for i in range(n):
+        odds = score[i]
         product *= 1 + odds
         total += y[i] * eta[i] - (eta[i] if eta[i] > 0 else 0.0)
         score[i] = y[i] - (1.0 if eta[i] > 0 else odds) / (1 + odds)

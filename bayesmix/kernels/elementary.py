@@ -12,6 +12,7 @@ from scipy import special
 
 from bayesmix.kernels.compiling import elementwise
 from bayesmix.kernels.intrinsics import from_bits, to_bits
+from bayesmix.kernels.vectors import Floats
 
 # log 2 in two parts; the first has trailing zeros, so whole multiples of it are exact.
 _LOG2_HIGH = 0.6931471803691238
@@ -22,8 +23,8 @@ _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _SMALLEST = float(np.finfo(np.float64).tiny)
 
-_EXP_SERIES = np.array([1.0 / math.factorial(power) for power in range(12, -1, -1)])
-_ATANH_SERIES = 2.0 / np.arange(19, 0, -2)
+_EXP_SERIES = np.array([1.0 / math.factorial(power) for power in range(13)])
+_ATANH_SERIES = 2.0 / np.arange(1, 20, 2)
 _ERFCX_PIVOT = 3.75
 
 
@@ -41,16 +42,26 @@ _ERFCX_SERIES = _erfcx_series()
 
 
 @elementwise
+def _cubic(series: Floats, first: int, x: float, square: float) -> float:
+    """Four terms of a series. Written out, since a loop within would keep a loop over rows from
+    vectorising; and in pairs, so that neither waits for the other."""
+    low, high = series[first] + series[first + 1] * x, series[first + 2] + series[first + 3] * x
+    total: float = low + high * square
+    return total
+
+
+@elementwise
 def exp(x: float) -> float:
     """Exponential; zero below -708, and held at its value at 709 above that."""
     held = 709.0 if x > 709.0 else x  # noqa: FURB136 (min would lose a NaN)
     shifted = held * (1 / math.log(2)) + _ROUNDER
     twos = shifted - _ROUNDER
     rest = (held - twos * _LOG2_HIGH) - twos * _LOG2_LOW
-    total = _EXP_SERIES[0]
-    for k in range(1, len(_EXP_SERIES)):
-        total = total * rest + _EXP_SERIES[k]
-    value: float = total * from_bits((to_bits(shifted) + 1023) << 52)
+    square = rest * rest
+    total = _cubic(_EXP_SERIES, 9, rest, square)
+    total = _cubic(_EXP_SERIES, 5, rest, square) + total * (square * square)
+    total = _cubic(_EXP_SERIES, 1, rest, square) + total * (square * square)
+    value: float = (1.0 + total * rest) * from_bits((to_bits(shifted) + 1023) << 52)
     return 0.0 if x < -708.0 else value
 
 
@@ -62,9 +73,11 @@ def log(x: float) -> float:
     mantissa = from_bits(bits - (exponent << 52))
     twos = from_bits(exponent + _ROUNDER_BITS) - _ROUNDER
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    total = _ATANH_SERIES[0]
-    for k in range(1, len(_ATANH_SERIES)):
-        total = total * (ratio * ratio) + _ATANH_SERIES[k]
+    square = ratio * ratio
+    fourth = square * square
+    total = _ATANH_SERIES[8] + _ATANH_SERIES[9] * square
+    total = _cubic(_ATANH_SERIES, 4, square, fourth) + total * (fourth * fourth)
+    total = _cubic(_ATANH_SERIES, 0, square, fourth) + total * (fourth * fourth)
     value: float = twos * _LOG2_HIGH + (total * ratio + twos * _LOG2_LOW)
     value = value if x < math.inf else x
     return -math.inf if x < _SMALLEST else value

@@ -45,7 +45,7 @@ class Schedule(NamedTuple):
     """The moves that make one sweep of a block."""
 
     jumps: int
-    """Proposals of the parameters that ignore their current values."""
+    """Proposals of the parameters that do not stay near their current values."""
     walks: float
     """Proposals that keep part of the current values. A fraction is the chance of one more."""
     largest_step: float
@@ -59,6 +59,10 @@ class Schedule(NamedTuple):
     first_gliding: int
     last: int
     """The block moves these elements of t: by jumps and walks, and then along their gradient."""
+    recoil: float = 0.0
+    """A jump aims at this multiple of minus t, to offset the correlation that rejections cause."""
+    leaping: float = 1.0
+    """The chance that a sweep goes on to move t. If it does not, t's acceptance is NaN."""
 
 
 class Workspace(NamedTuple):
@@ -165,8 +169,8 @@ def _test(part: Part, moved: bool, correction: float, rng: np.random.Generator) 
 
 
 @inner
-def _leap(part: Part, size: float, rng: np.random.Generator) -> float:
-    """A jump, at `size` 1, or a walk. With z fixed the effects follow, so there is no funnel."""
+def _leap(part: Part, kept: float, rng: np.random.Generator) -> float:
+    """A walk, if `kept` is positive, or a jump. The effects follow, so there is no funnel."""
     schedule, position = part.schedule, part.work.new.position
     set_scaled(position, 1.0, part.work.point.position)
     moved, correction = schedule.first_gliding > schedule.first, 0.0
@@ -175,7 +179,7 @@ def _leap(part: Part, size: float, rng: np.random.Generator) -> float:
     if moved:
         # An SD's logarithm can have a long tail, which walks must be able to enter and leave.
         t = position[schedule.first : schedule.first_gliding]
-        correction = propose_student(t, size, LIGHT_TAILS if size == 1.0 else HEAVY_TAILS, rng)
+        correction = propose_student(t, kept, HEAVY_TAILS if kept > 0 else LIGHT_TAILS, rng)
         if carrying.shape[1]:
             before = part.work.point.position[schedule.first :]
             correction += carry(z[:n_carried], carrying, before, t, part.work.buffers)
@@ -183,7 +187,7 @@ def _leap(part: Part, size: float, rng: np.random.Generator) -> float:
     if schedule.by_chunk:
         shared = z[n_carried:]
         for j in range(len(shared)):
-            shared[j] = math.sqrt(1 - size * size) * shared[j] + size * rng.standard_normal()
+            shared[j] = kept * shared[j] + math.sqrt(1 - kept * kept) * rng.standard_normal()
     return _test(part, moved, correction, rng)
 
 
@@ -231,12 +235,16 @@ def sweep(part: Part, gain: float, share: float, totals: Floats, rng: np.random.
         totals[ACCEPTANCE] += share * chance
         _adapt(sizes, STEP_SIZE, gain * (chance - _TARGET_ACCEPTANCE), schedule.largest_step)
 
+    if schedule.leaping < 1 and rng.random() > schedule.leaping:
+        totals[PARAMETER_ACCEPTANCE] = math.nan
+        return
     landed = 0.0
     for move in range(schedule.jumps + int(schedule.walks + rng.random())):
         # Some walks are short, since a long one can seldom leave a heavy tail.
         short = move >= schedule.jumps and rng.random() < 0.2
-        size = 1.0 if move < schedule.jumps else sizes[WALK_SIZE] * (0.35 if short else 1.0)
-        chance = _leap(part, size, rng)
+        size = sizes[WALK_SIZE] * (0.35 if short else 1.0)
+        kept = -schedule.recoil if move < schedule.jumps else math.sqrt(1 - size * size)
+        chance = _leap(part, kept, rng)
         if move == 0:
             landed = chance
             work.landings[0] += chance

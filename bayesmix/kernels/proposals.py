@@ -51,7 +51,7 @@ def plan_path(velocity: Floats, step_size: float, rng: np.random.Generator) -> t
     """Draw a velocity, and the number and angle of steps for about a quarter turn."""
     for i in range(len(velocity)):
         velocity[i] = rng.standard_normal()
-    turn = 0.5 * math.pi * (0.9 + 0.4 * rng.random())
+    turn = 0.5 * math.pi * (1.0 + 0.4 * rng.random())
     # Now and then take shorter steps, which get out of places where the walls are steep.
     longest = step_size * (0.4 if rng.random() < 0.08 else 1.0)
     n_steps = int(min(turn / longest + 1.0, _MOST_STEPS))
@@ -59,20 +59,20 @@ def plan_path(velocity: Floats, step_size: float, rng: np.random.Generator) -> t
 
 
 @inner
-def propose_student(t: Floats, size: float, least: int, rng: np.random.Generator) -> float:
+def propose_student(t: Floats, kept: float, least: int, rng: np.random.Generator) -> float:
     """Move t reversibly for a multivariate Student-t, and return its part of the log ratio.
 
     The Student-t is a normal with a random scale. Draw the scale given t, then turn t
-    towards fresh noise. At `size` 1, draw both afresh. It has `least` more degrees of freedom
-    than t has elements.
+    towards fresh noise, until `kept` times its old value remains. If nothing is kept, draw both
+    afresh. It has `least` more degrees of freedom than t has elements.
     """
     degrees, before = least + len(t), dot(t, t)
-    n_squares, weight = (degrees, 0.0) if size == 1.0 else (degrees + len(t), before)
+    n_squares, weight = (degrees, 0.0) if kept == 0.0 else (degrees + len(t), before)
     chi_square = 0.0
     for _ in range(n_squares):
         noise = rng.standard_normal()
         chi_square += noise * noise
-    spread, kept = size * math.sqrt((degrees + weight) / chi_square), math.sqrt(1 - size * size)
+    spread = math.sqrt((1 - kept * kept) * (degrees + weight) / chi_square)
     for j in range(len(t)):
         t[j] = kept * t[j] + spread * rng.standard_normal()
     after = dot(t, t)

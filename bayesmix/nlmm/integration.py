@@ -22,7 +22,7 @@ _BATCHES = 8
 # One point in nine comes from the population itself, which bounds the weights.
 _FROM_PRIOR = 8
 _BITS = 16
-_BLOCK_VALUES = 16_000
+_BLOCK_VALUES = 18_000
 
 
 @dataclass(frozen=True, eq=False)

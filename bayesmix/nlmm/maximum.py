@@ -91,6 +91,8 @@ def _run_all(
         pool.submit(run_saem, structure, units, *own, advance)
         for own in zip(starts, schedules, rng.spawn(len(starts)), strict=True)
     ]
+    # Meanwhile, prepare what the Newton steps will need.
+    _ = structure.derivatives
     total = sum(each.explore + each.smooth for each in schedules)
     try:
         with progress_bar("SAEM", total, schedule.progress) as show:
@@ -113,21 +115,23 @@ def maximise(
     reach = coefficient_reach(structure, units)
     with thread_pool(schedule.cores or usable_cores()) as pool:
         runs = _run_all(structure, units, schedule, rng, pool)
-        found = _compare(
-            structure, runs, reach, Points.draw(structure, _ROUGH_POINTS, rng, pool.map)
-        )
+        rough = Points.draw(structure, _ROUGH_POINTS, rng, pool.map)
+        found = _compare(structure, runs, reach, rough, precise)
         if not precise:
             return found
         return replace(found, top=_finish(structure, found.top, reach, rng, pool.map))
 
 
-def _compare(structure: Structure, runs: list[Run], reach: Floats, rough: Points) -> Maximum:
+def _compare(
+    structure: Structure, runs: list[Run], reach: Floats, rough: Points, finished: bool
+) -> Maximum:
     """Keep the maximum that the first run leads to, unless another is far better."""
     run, *scouts = runs
 
     def climb_from(own: Run) -> Climb:
         local = explore(structure, own.last, own.stand_ins, rough)
-        return climb(structure, local, rough, reach, _MOST_STEPS, hold_zeros=True)
+        leave_last = finished and own is run
+        return climb(structure, local, rough, reach, _MOST_STEPS, True, leave_last)
 
     found = [(run, climb_from(run))]
     for scout in scouts:
@@ -148,6 +152,9 @@ def _compare(structure: Structure, runs: list[Run], reach: Floats, rough: Points
             rival = climb_from(scout)
             if all(_apart(top, rival.local.population) for _, top in found):
                 found.append((scout, rival))
+    if len(found) > 1 and found[0][1].ahead:
+        # It may be listed among the other maxima, where nothing would take its last step.
+        found[0] = run, climb(structure, found[0][1].local, rough, reach, _MOST_STEPS, True)
     first = found[0][1].local.population
     chosen, top = found.pop(_choose(structure, [top for _, top in found], reach))
     others = [other.local for _, other in found if other.converged]
@@ -186,10 +193,11 @@ def _finish(
 ) -> Climb:
     """Climb again with many more draws, and more still if some subject has few effective ones."""
     cheap = len(structure.covariates.by_subject) <= 500 and structure.system is None
-    per_batch = 512 if cheap else 128
-    for factor in (1, 4):
-        points, local = Points.draw(structure, per_batch * factor, rng, mapper), top.local
-        local = explore(structure, local.population, local.stand_ins, points)
+    # Sobol points fill two dimensions much sooner than more.
+    counts = (512, 2048) if cheap else (64 if structure.n_varying <= 2 else 128, 512)
+    for per_batch in counts:
+        points, local = Points.draw(structure, per_batch, rng, mapper), top.local
+        local = explore(structure, top.ahead or local.population, local.stand_ins, points)
         further = climb(structure, local, points, reach, 12)
         top = replace(further, path=[*top.path, *further.path])
         if top.local.effective_draws.min() >= LEAST_EFFECTIVE_DRAWS or not top.converged:

@@ -12,6 +12,8 @@ from bayesmix.nlmm.structure import Population, Structure
 _SINGULAR = 1e-7
 # A step of this squared length, in standard errors, is too short to matter.
 _SETTLED = 0.01
+# And one of this lands where Newton's method says, if no SD changes by more than a share.
+_SURE, _SURE_SHARE = 0.5, 0.15
 _MOST_HALVINGS = 5
 # In this many steps, an SD that should grow has left zero behind.
 _STAYED = 10
@@ -26,6 +28,8 @@ class Climb:
     local: Local
     converged: bool
     path: list[Population]
+    ahead: Population | None = None
+    """Where a last short step leads, if it was left to the caller."""
 
 
 def invert(information: Floats) -> Floats | None:
@@ -93,10 +97,12 @@ def climb(
     reach: Floats,
     most: int,
     hold_zeros: bool = False,
+    leave_last: bool = False,
 ) -> Climb:
     """Take at most `most` steps. `reach` is a large change in each coefficient.
 
     `hold_zeros` fixes an SD that stays near zero, for when the points are too few to place it.
+    `leave_last` spares looking at the end of a short step, for when better points will do that.
     """
     n, d, path = len(structure.owner), structure.n_varying, list[Population]()
     diagonal = root_diagonal(structure)
@@ -119,6 +125,10 @@ def climb(
         # Where the likelihood levels off towards infinity, steps gain nothing but stay long.
         if settled and (vanishing_errors(structure, local) | (lengths < 0.25)).all():
             return Climb(local, True, path)
+        small = max(lengths.max(), np.abs(change / np.diag(here.root)[:, None]).max()) < _SURE_SHARE
+        if leave_last and small and score @ step < _SURE and least > _SINGULAR:
+            ahead = Population(here.coefficients + step[:n], here.root + change)
+            return Climb(local, True, [*path, ahead], ahead)
         if len(path) >= most:
             break
         fraction = 1 / max(1.0, lengths.max(), np.abs(change / here.sd[:, None]).max() / 1.5)

@@ -1,10 +1,11 @@
 """Run chains side by side, in threads, with a progress bar and a prompt Ctrl-C."""
 
+import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, Protocol
 
@@ -16,6 +17,7 @@ from bayesmix.running.progress import progress_bar
 # A kernel returns this often, so that progress shows and Ctrl-C is obeyed.
 _BATCH_SECONDS = 0.1
 _BATCH_VALUES = 250_000
+_FEW_CORES = 4
 
 Receiver = Callable[[int, int, Any], None]
 """Takes a chain's number, the number of its first new draw, and what `advance` returned."""
@@ -80,10 +82,26 @@ class Runner:
             self._completed[number] += size
 
 
+def _core_keeper(workers: int) -> Callable[[], None] | None:
+    """Where a few threads fill all the cores, something that gives each a core of its own.
+
+    Linux may leave two on one core for many milliseconds, which is long for a small model.
+    """
+    cores = list(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    if not 1 < len(cores) == workers <= _FEW_CORES:
+        return None
+
+    def keep() -> None:
+        with suppress(OSError):
+            os.sched_setaffinity(0, {cores.pop()})
+
+    return keep
+
+
 @contextmanager
 def thread_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
     """On leaving, work that has not begun is dropped."""
-    pool = ThreadPoolExecutor(workers)
+    pool = ThreadPoolExecutor(workers, initializer=_core_keeper(workers))
     # The threads already fill the cores, and a fixed count keeps rounding repeatable.
     with _blas().limit(limits=1):
         try:

@@ -19,7 +19,7 @@ from bayesmix.kernels.proposals import LIGHT_TAILS, chance_of, propose_student
 from bayesmix.kernels.vectors import Floats, add_scaled, dot, multiply, set_scaled
 
 _MOST_NEWTON_STEPS = 30
-_PARTIAL = 0.45
+_KEPT = 0.9
 
 
 class Hierarchy(NamedTuple):
@@ -228,7 +228,7 @@ def move_parameters(
         set_scaled(new.storage, 1.0, state.storage)
         correction, block = 0.0, move - 2
         if block < 0:
-            correction = propose_student(new.noise[q], _PARTIAL if move else 1.0, LIGHT_TAILS, rng)
+            correction = propose_student(new.noise[q], _KEPT if move else 0.0, LIGHT_TAILS, rng)
         else:
             new.log_tau[block] += anchors.walks[block] * rng.standard_normal()
             integrate(prior, work, new)
@@ -244,7 +244,7 @@ def move_parameters(
     for c in range(q):
         for move in range(2):
             set_scaled(new.noise[c], 1.0, state.noise[c])
-            correction = propose_student(new.noise[c], _PARTIAL if move else 1.0, LIGHT_TAILS, rng)
+            correction = propose_student(new.noise[c], _KEPT if move else 0.0, LIGHT_TAILS, rng)
             place(prior, work, new, c)
             chance = chance_of(new.remainder[c] - state.remainder[c] + correction)
             if rng.random() < chance:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmix.kernels.compiling import allocating, entry, inner
 from bayesmix.kernels.dense import factorise, solve_lower, solve_upper
-from bayesmix.kernels.vectors import Floats
+from bayesmix.kernels.vectors import Floats, add_scaled
 from bayesmix.nlmm.kernels.interpreter import (
     Indices,
     Program,
@@ -72,15 +72,20 @@ def _copy_fixed(means: Floats, n_random: int, values: Floats) -> None:
 
 
 @inner
-def _penalty(values: Floats, chain: int, mean: Floats, root: Floats, work: Floats) -> float:
-    total = 0.0
+def _fill_penalties(values: Floats, means: Floats, root: Floats, work: Floats) -> None:
+    """Leave minus the population's log density, by subject and chain, in the last row of `work`."""
+    (n_subjects, _, n_chains), total = values.shape, work[-1]
+    total.fill(0.0)
     for j in range(len(root)):
-        rest = values[j, chain] - mean[j]
+        rest, reciprocal = work[j], 1 / root[j, j]
+        for chain in range(n_chains):
+            for i in range(n_subjects):
+                rest[chain * n_subjects + i] = values[i, j, chain] - means[i, j]
         for k in range(j):
-            rest -= root[j, k] * work[k]
-        work[j] = rest / root[j, j]
-        total += work[j] * work[j]
-    return total / 2
+            add_scaled(rest, -root[j, k], work[k])
+        for case in range(len(rest)):
+            rest[case] *= reciprocal
+            total[case] += 0.5 * rest[case] * rest[case]
 
 
 @allocating
@@ -92,14 +97,17 @@ def _simulate(
     registers: Floats,
     current: Floats,
     iteration: int,
+    repeats: int,
     rng: np.random.Generator,
 ) -> None:
-    """Twice each: a draw from the population, a walk on each parameter, and one on a block."""
+    """Repeat each: a draw from the population, a walk on each parameter, and one on a block."""
     values, n = state.values, len(root)
     n_subjects, _, n_chains = values.shape
     proposal, proposed, work = values.copy(), current.copy(), np.empty(n)
-    for move in range(2 * (n + 1 + (n > 1))):
-        kind = move // 2 - 1
+    old, new = np.empty((n + 1, n_subjects * n_chains)), np.empty((n + 1, n_subjects * n_chains))
+    _fill_penalties(values, means, root, old)
+    for move in range(repeats * (n + 1 + (n > 1))):
+        kind = move // repeats - 1
         size = 1 if kind < n else 2 + iteration % (n - 1)
         first = kind if kind < n else int(rng.random() * n)
         for i in range(n_subjects):
@@ -114,19 +122,19 @@ def _simulate(
                         value += state.scales[size - 1, j] * rng.standard_normal()
                     proposal[i, j, chain] = value
         sum_by_subject(problem.density, registers, problem.subjects, proposal, proposed)
+        _fill_penalties(proposal, means, root, new)
         accepted = 0
         for i in range(n_subjects):
             for chain in range(n_chains):
-                gain = proposed[i, 0, chain] - current[i, 0, chain]
+                gain, case = proposed[i, 0, chain] - current[i, 0, chain], chain * n_subjects + i
                 if kind >= 0:
-                    gain += _penalty(values[i], chain, means[i], root, work)
-                    gain -= _penalty(proposal[i], chain, means[i], root, work)
+                    gain += old[n, case] - new[n, case]
                 lost = not math.isfinite(current[i, 0, chain])
                 if math.isfinite(proposed[i, 0, chain]) and (
                     lost or gain > -rng.standard_exponential()
                 ):
                     accepted += 1
-                    current[i, 0, chain] = proposed[i, 0, chain]
+                    current[i, 0, chain], old[n, case] = proposed[i, 0, chain], new[n, case]
                     for j in range(n):
                         values[i, j, chain] = proposal[i, j, chain]
         if kind >= 0:
@@ -283,7 +291,9 @@ def iterate(
     for iteration in range(len(gains)):
         gain, root = gains[iteration], state.covariance.copy()
         factorise(root)
-        _simulate(problem, state, means, root, registers, current, iteration, rng)
+        # Between annealing and averaging, the draws need only keep up with a slow drift.
+        repeats = 1 if cooling == 0 and gain == 1 else 2
+        _simulate(problem, state, means, root, registers, current, iteration, repeats, rng)
         if gain > 0:
             _approximate(state, gain)
             _update_means(problem, state, root, products)
