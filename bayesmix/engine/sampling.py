@@ -117,10 +117,12 @@ def sample_latent(
     model: LatentModel, options: SamplingOptions, rng: np.random.Generator, label: Labeller
 ) -> Sampled:
     """Warm the chains up together, freeze the tuning, and draw from the exact posterior."""
-    began, target = time.perf_counter(), _first_target(merge_repeats(model), options.earlier)
+    began = time.perf_counter()
     tune = tuning.default_warm_up(options.chains) if options.tune is None else options.tune
-    large = options.chains * len(options.stored) * target.n_effects >= _SINGLE_PRECISION_FROM
     with running(options, tune) as runner:
+        # Here, since BLAS's own threads, once woken, would spin beside the chains.
+        target = _first_target(merge_repeats(model), options.earlier)
+        large = options.chains * len(options.stored) * target.n_effects >= _SINGLE_PRECISION_FROM
         chains = _warm_up(runner, target, options.chains, tune, rng)
         if joint := _better_target(chains[0]):
             runner.skip(-tune)

@@ -24,8 +24,6 @@ _WANTED_CORRELATION, _WARM_UP_CORRELATION = 0.45, 0.7
 _MANY_SWEEPS, _MOST_SWEEPS, _LAGS = 8, 24, 8
 _MOST_REPEATS = 6
 _RECOIL = 0.45
-# Without recoil, which then brings it down to about the wanted one.
-_SPARING_CORRELATION = 0.64
 _MOST_CARRYING = 8
 _MANY_PARAMETERS, _MANY_ROWS = 5, 5000
 # Rough nanoseconds for a move of the parameters.
@@ -238,10 +236,6 @@ def _reschedule(chains: Sequence[Chain], window: Floats, last: bool) -> tuple[li
             walks = 0.2 if enough else 3.0 if landed < 0.3 * tried and (ready or stuck) else 1.0
             # Warm-up has no recoil, so that the sweeps are as many as the tails need.
             schedules[number] = schedule._replace(walks=walks, recoil=_RECOIL * last)
-            if last and dear and of_map and enough and first.sweeps == 1 and schedule.leaping == 1:
-                # One sweep is more than a draw needs, and its factorisation is most of the cost.
-                share = np.clip((1 - _SPARING_CORRELATION) / (1 - persistence), 0.5, 1.0)
-                schedules[number] = schedules[number]._replace(leaping=float(share))
     wanted = min(math.ceil(sweeps), (3 if dear else 6) * first.sweeps, _MOST_SWEEPS)
     if _drifts(target) and _seldom_lands(chains):
         wanted = min(wanted, 3)  # Further windows follow.

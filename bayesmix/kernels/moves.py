@@ -61,8 +61,6 @@ class Schedule(NamedTuple):
     """The block moves these elements of t: by jumps and walks, and then along their gradient."""
     recoil: float = 0.0
     """A jump aims at this multiple of minus t, to offset the correlation that rejections cause."""
-    leaping: float = 1.0
-    """The chance that a sweep goes on to move t. If it does not, t's acceptance is NaN."""
 
 
 class Workspace(NamedTuple):
@@ -235,9 +233,6 @@ def sweep(part: Part, gain: float, share: float, totals: Floats, rng: np.random.
         totals[ACCEPTANCE] += share * chance
         _adapt(sizes, STEP_SIZE, gain * (chance - _TARGET_ACCEPTANCE), schedule.largest_step)
 
-    if schedule.leaping < 1 and rng.random() > schedule.leaping:
-        totals[PARAMETER_ACCEPTANCE] = math.nan
-        return
     landed = 0.0
     for move in range(schedule.jumps + int(schedule.walks + rng.random())):
         # Some walks are short, since a long one can seldom leave a heavy tail.

@@ -67,6 +67,11 @@ def _apart(one: Climb, other: Population) -> bool:
     return bool((gap**2 > 16 * np.diag(covariance)[: len(gap)]).any())
 
 
+def _thrift(structure: Structure) -> int:
+    """Divides the number of points. A system's are dear, and few fill two dimensions well."""
+    return 2 if structure.system is not None and structure.n_varying <= 2 else 1
+
+
 def _run_all(
     structure: Structure,
     units: Floats,
@@ -115,7 +120,8 @@ def maximise(
     reach = coefficient_reach(structure, units)
     with thread_pool(schedule.cores or usable_cores()) as pool:
         runs = _run_all(structure, units, schedule, rng, pool)
-        rough = Points.draw(structure, _ROUGH_POINTS, rng, pool.map)
+        count = _ROUGH_POINTS // (_thrift(structure) if precise else 1)
+        rough = Points.draw(structure, count, rng, pool.map)
         found = _compare(structure, runs, reach, rough, precise)
         if not precise:
             return found
@@ -123,14 +129,14 @@ def maximise(
 
 
 def _compare(
-    structure: Structure, runs: list[Run], reach: Floats, rough: Points, finished: bool
+    structure: Structure, runs: list[Run], reach: Floats, rough: Points, precise: bool
 ) -> Maximum:
     """Keep the maximum that the first run leads to, unless another is far better."""
     run, *scouts = runs
 
     def climb_from(own: Run) -> Climb:
         local = explore(structure, own.last, own.stand_ins, rough)
-        leave_last = finished and own is run
+        leave_last = precise and own is run
         return climb(structure, local, rough, reach, _MOST_STEPS, True, leave_last)
 
     found = [(run, climb_from(run))]
@@ -193,9 +199,7 @@ def _finish(
 ) -> Climb:
     """Climb again with many more draws, and more still if some subject has few effective ones."""
     cheap = len(structure.covariates.by_subject) <= 500 and structure.system is None
-    # Sobol points fill two dimensions much sooner than more.
-    counts = (512, 2048) if cheap else (64 if structure.n_varying <= 2 else 128, 512)
-    for per_batch in counts:
+    for per_batch in (512, 2048) if cheap else (128 // _thrift(structure), 512):
         points, local = Points.draw(structure, per_batch, rng, mapper), top.local
         local = explore(structure, top.ahead or local.population, local.stand_ins, points)
         further = climb(structure, local, points, reach, 12)

@@ -6,11 +6,9 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
-from functools import cache
 from typing import Any, Protocol
 
-from threadpoolctl import ThreadpoolController
-
+from bayesmix.blas import one_blas_thread
 from bayesmix.running.options import SamplingOptions
 from bayesmix.running.progress import progress_bar
 
@@ -31,11 +29,6 @@ class Advancing(Protocol):
 
     def advance(self, n_draws: int, gain: float) -> Any:
         """The draws, in a form that can be sliced."""
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 class Runner:
@@ -103,7 +96,7 @@ def thread_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
     """On leaving, work that has not begun is dropped."""
     pool = ThreadPoolExecutor(workers, initializer=_core_keeper(workers))
     # The threads already fill the cores, and a fixed count keeps rounding repeatable.
-    with _blas().limit(limits=1):
+    with one_blas_thread():
         try:
             yield pool
         finally:

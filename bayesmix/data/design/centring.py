@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmix.arrays import Floats
+from bayesmix.blas import one_blas_thread
 from bayesmix.data.design.building import Design
 from bayesmix.data.design.matrices import Layout
 from bayesmix.data.design.variables import Numeric
@@ -58,7 +59,8 @@ def centre_columns(design: Design, columns: Floats, bar: int | None = None) -> C
     tied: list[str] = []
     for degree in () if simple else np.unique(degrees[degrees > 0]):
         own, lower = np.flatnonzero(degrees == degree), np.flatnonzero(degrees < degree)
-        weights, spanned = _regress(columns[:, own] - centred[:, own], centred[:, lower])
+        with one_blas_thread(columns.size):
+            weights, spanned = _regress(columns[:, own] - centred[:, own], centred[:, lower])
         basis[np.ix_(lower, own[spanned])] = weights[:, spanned]
         centred[:, own[~spanned]] = columns[:, own[~spanned]]
         tied += [name for j in own[~spanned] for name in far[j]]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, special
 
 from bayesmix.arrays import Floats
+from bayesmix.blas import one_blas_thread
 from bayesmix.data.design.building import Design
 from bayesmix.errors import InputError
 from bayesmix.priors.laws import Prior
@@ -34,7 +35,8 @@ def _axes(fixed: Floats, any_origin: bool = True) -> tuple[Floats, Floats, Float
     size = np.sqrt(np.einsum("ij,ij->j", fixed, fixed) / n_rows)
     size[size == 0] = 1.0
     triangle = np.zeros((n_columns, n_columns))
-    triangle[:n_rows] = np.linalg.qr(fixed, mode="r") / (size * np.sqrt(n_rows))
+    with one_blas_thread(fixed.size):
+        triangle[:n_rows] = np.linalg.qr(fixed, mode="r") / (size * np.sqrt(n_rows))
     _, singular, axes = np.linalg.svd(triangle)
     null = singular < _ALIASED
     if any_origin and null.any():
