@@ -9,6 +9,7 @@ from scipy import sparse
 from bayesmix.arrays import Floats
 from bayesmix.engine.arrangement import arrange_rows, number_effects, plan_effects
 from bayesmix.engine.latent import EffectTerm, LatentModel
+from bayesmix.engine.patches import across_patches, patch_of_effects
 from bayesmix.engine.prior_table import constraint_rows, precision_entries, term_table
 from bayesmix.engine.series import link_entries, linked_effects
 from bayesmix.kernels.density import Approximation, PriorEntries, PriorTable, Problem
@@ -48,13 +49,16 @@ class Block:
     To the kernels, the effects of dense terms are the first coefficients.
     """
 
-    def __init__(self, model: LatentModel, terms: Sequence[EffectTerm]) -> None:
+    def __init__(self, model: LatentModel, terms: Sequence[EffectTerm], cut: bool) -> None:
         self.model, self.terms = model, terms
         self.n_parameters, self.n_coefficients = len(model.start), len(shared_owners(model))
         effects, owner = number_effects(terms, model.offset.shape[1])
         self.n_effects, self.n_unknowns = len(owner), len(owner) + self.n_coefficients
         self._latest: tuple[Approximation, Handle] | None = None
+        self.patch = patch_of_effects(terms) if cut else np.zeros(len(owner), np.int64)
         first, second = precision_entries(terms)[:2]
+        kept = ~across_patches(self.patch, first, second)
+        first, second = first[kept], second[kept]
         if model.links:
             first, second = np.hstack([[first, second], linked_effects(model.links, effects)])
         of_map = any(term.precision.constraints is not None for term in terms)
@@ -104,7 +108,7 @@ class Block:
         scales, held = self._plan_scales(order), constraint_rows(self.terms)
         constraints = np.zeros((held.shape[0], self.n_unknowns))
         constraints[:, self.effect_position] = held.toarray()
-        entries, pulls = self._prior_entries(priors.stand_in, rows, terms.starts[:, WEIGHT])
+        entries, pulls, seams = self._prior_entries(priors.stand_in, rows, terms.starts[:, WEIGHT])
         self.problem = Problem(
             rows=rows,
             outside=outside,
@@ -114,6 +118,8 @@ class Block:
             terms=terms,
             entries=entries,
             pulls=pulls,
+            seams=seams,
+            anchor=np.zeros(self.n_unknowns),
             constraints=constraints,
             scales=scales,
             normaliser=likelihood.normaliser.address,
@@ -183,15 +189,17 @@ class Block:
 
     def _prior_entries(
         self, of_coefficients: Floats, rows: RowData, first_weights: Indices
-    ) -> tuple[PriorEntries, PriorEntries]:
-        """The problem's `entries` and `pulls`."""
+    ) -> tuple[PriorEntries, PriorEntries, PriorEntries]:
+        """The problem's `entries`, `pulls` and `seams`."""
         first, second, source, factor = precision_entries([*self.terms, *self.model.dense_terms])
         position = np.r_[self.effect_position, self.n_effects : self.n_unknowns]
+        cut, pair = across_patches(self.patch, first, second), position[[first, second]]
+        seams = _entries(pair[0, cut], source[cut], factor[cut], pair[:, cut])
         below = np.nonzero(np.tril(of_coefficients))
         # The slot after the terms' weights always holds 1.
         one = np.full(len(below[0]), self.n_weights)
         parts: list[tuple[np.ndarray, ...]] = [
-            (position[first], position[second], source, factor),
+            (*pair[:, ~cut], source[~cut], factor[~cut]),
             (self.n_effects + below[0], self.n_effects + below[1], one, of_coefficients[below]),
         ]
         if self.model.links:
@@ -203,6 +211,7 @@ class Block:
         return (
             _entries(places, source[inside], factor[inside], pair[:, inside]),
             _entries(second[~inside], source[~inside], factor[~inside], pair[:, ~inside]),
+            seams,
         )
 
     def _weighted_columns(self, rows: RowData) -> sparse.csr_array:

@@ -36,6 +36,8 @@ class Precision:
     table: Sequence[float] | Floats = (0.0,)
     constraints: sparse.sparray | None = None
     """Independent rows, each of which times the effects is held at zero."""
+    planar: bool = False
+    """Whether it links neighbours on a map, so that few links cross between large patches."""
 
     @cached_property
     def pattern(self) -> Pattern:

@@ -18,6 +18,7 @@ from bayesmix.kernels.slopes import Slopes, find_slopes
 
 # Completing a point draws nothing; the kernel merely wants a generator.
 _UNUSED = np.random.default_rng(0)
+_SEAM_ROUNDS = 3
 _NO_MOMENTS = np.empty((0, 0, 0))
 
 
@@ -109,6 +110,14 @@ class Part:
         self.point.position[:] = position
         self._stale |= stale
         return self._run(cycle.FROM_POSITION)
+
+    def centre(self) -> float:
+        """Move to (t, z) = 0, and return the same. Patches of a map first agree on their seams."""
+        origin, problem = np.zeros(len(self.point.position)), self.block.problem
+        for _ in range(_SEAM_ROUNDS * bool(len(problem.seams.source))):
+            if math.isfinite(self.place(origin, stale=True)):
+                problem.anchor[:] = self.point.unknowns
+        return self.place(origin, stale=True)
 
     def sweep(self, schedule: Schedule, rng: np.random.Generator) -> None:
         """Make some moves of this block alone."""

@@ -88,10 +88,26 @@ def _warm_up(
     lengths = tuning.window_lengths(tune, target)
     for done, length in enumerate(lengths, 1):
         _window(runner, chains, length, done == len(lengths))
+        if whole := _whole_map(chains[0]):
+            runner.skip(-sum(lengths[:done]))
+            return _warm_up(runner, whole, count, tune, rng)
     for length in tuning.further_windows(chains, max(lengths, default=0)):
         runner.skip(-length)
         _window(runner, chains, length, True)
     return chains
+
+
+def _whole_map(chain: Chain) -> Target | None:
+    """Patches mix slowly where the data say so little that areas lean on distant ones."""
+    target = chain.target
+    if not target.in_patches or chain.sweeps == 1:
+        return None
+    try:
+        whole = Target(target.model, [block.terms for block in target.blocks])
+    except UnsupportedError:
+        return None
+    # Patches also take about half as many steps again.
+    return whole if whole.sweep_cost < 1.5 * chain.sweeps * target.sweep_cost else None
 
 
 def _first_target(model: LatentModel, earlier: Sampled | None) -> Target:
@@ -99,7 +115,7 @@ def _first_target(model: LatentModel, earlier: Sampled | None) -> Target:
     size = len(model.start) + sum(x.shape[1] for x in model.fixed)
     size += sum(term.n_levels * term.size for term in model.terms)
     joint = earlier and earlier.state and earlier.state.sizes.get("entry") == size + 1
-    return Target(model, () if joint else split_terms(model))
+    return Target(model, () if joint else split_terms(model), cut=True)
 
 
 def _better_target(chain: Chain) -> Target | None:

@@ -49,31 +49,27 @@ def laplace_approximation(target: Target) -> Start:
         for part in chain.parts:
             if not normal:
                 stand_in, predictor = _fit_unknowns(target, part, predictor)
-            if not math.isfinite(_at_centre(part)):
+            if not math.isfinite(part.centre()):
                 raise UnsupportedError("no starting point with a finite density was found")
             margins[0, part.span.parameters] += _fit_parameters(part)
-            _at_centre(part)
+            part.centre()
         if np.abs(margins[0] - before).max(initial=0.0) < 0.15 and done >= several:
             break
     covariance = np.eye(k)
     for part in chain.parts:
-        _at_centre(part)
+        part.centre()
         covariance[np.ix_(part.span.parameters, part.span.parameters)] = _curvature_spread(part)
-        _at_centre(part)
+        part.centre()
     guides = target.approximate(stand_in, *normal_map(target.spans, margins[0], covariance))
     if not normal:
         target.follow_dispersions(guides[-1], predictor)
     return Start(guides, chain.unknowns)
 
 
-def _at_centre(part: Part) -> float:
-    return part.place(np.zeros(len(part.point.position)), stale=True)
-
-
 def _centre_of(target: Target, part: Part, stand_in: StandIn) -> Floats:
     """The predictors at the mode under a stand-in."""
     part.tune(part.block.approximate(stand_in, target.prior_tilt, *part.guide[-2:]))
-    _at_centre(part)
+    part.centre()
     return part.block.in_data_order(part.predictor())
 
 

@@ -40,9 +40,11 @@ class Target:
     `n_coefficients` counts the dense terms' effects too, and `n_effects` does not.
     """
 
-    def __init__(self, model: LatentModel, split: Sequence[Terms] = ()) -> None:
+    def __init__(self, model: LatentModel, split: Sequence[Terms] = (), cut: bool = False) -> None:
         self.model, self.guess = model, model.guess
-        self.blocks = [Block(model, terms) for terms in split or [model.sparse_terms]]
+        self.blocks = [Block(model, terms, cut) for terms in split or [model.sparse_terms]]
+        self.in_patches = any(block.patch.any() for block in self.blocks)
+        """Whether `cut` found a large map. See `patches`."""
         self.n_parameters, self.n_coefficients = len(model.start), self.blocks[0].n_coefficients
         # A family may share its parameters with the rows, and a few numbers made from them.
         self.n_shared = 2 * self.n_parameters + 8 + model.likelihood.n_shared

@@ -99,11 +99,10 @@ def begin(chain: Chain) -> None:
 
 
 def summarise(chain: Chain, draws: Floats) -> Floats:
-    """The columns that `refit` reads: t, coefficients, and some effects of crossed blocks."""
+    """The columns that `refit` reads: t, coefficients, and some effects where they may lag."""
     target, first = chain.target, N_STATISTICS + chain.target.n_parameters
-    effects = draws[:, first + target.n_parameters :][
-        :, : target.n_effects * (len(chain.parts) > 1)
-    ]
+    lagging = len(chain.parts) > 1 or target.in_patches
+    effects = draws[:, first + target.n_parameters :][:, : target.n_effects * lagging]
     watched = effects[:, :: target.n_effects // _WATCHED_EFFECTS + 1]
     coefficients = draws[:, chain.width - target.n_coefficients :]
     return np.hstack([draws[:, first : first + target.n_parameters], coefficients, watched])
@@ -145,10 +144,21 @@ def refit(chains: Sequence[Chain], window: Floats, last: bool = True) -> None:
     carried = [j for j in range(len(guides)) if length >= 40 and _needs_carrying(chains, j)]
     for chain in chains:
         chain.retune(guides, schedules, 1 if carried else sweeps)
+    if target.in_patches:
+        _anchor(chains)
     for number in carried:
         guides[number] = guides[number]._replace(carrying=learn_carrying(chains, number))
     for chain in chains if carried else ():
         chain.retune(guides, schedules, sweeps)
+
+
+def _anchor(chains: Sequence[Chain]) -> None:
+    """Bring the seams of a map up to date. That changes every chain's coordinates."""
+    states = [(chain.free, chain.unknowns.copy()) for chain in chains]
+    for part in chains[0].parts:
+        part.centre()
+    for chain, state in zip(chains, states, strict=True):
+        chain.set_state(*state)
 
 
 def _needs_carrying(chains: Sequence[Chain], number: int) -> bool:

@@ -74,6 +74,10 @@ class Problem(NamedTuple):
     entries: PriorEntries
     pulls: PriorEntries
     """What correlated residuals add to `Frame.linear`, whose elements are the places."""
+    seams: PriorEntries
+    """The links between the patches of a map, which the stand-in leaves out."""
+    anchor: Floats
+    """The unknowns with which the stand-in pulls across the seams. Warm-up sets it."""
     constraints: Floats
     """Shape (constraints, unknowns)."""
     scales: Scales
@@ -166,6 +170,18 @@ def _constrain_frame(problem: Problem, frame: Frame) -> float:
 
 
 @inner
+def _pull_seams(seams: PriorEntries, weights: Floats, unknowns: Floats, gradient: Floats) -> float:
+    """Return the seams' part of the log prior, and add to its `gradient`."""
+    total = 0.0
+    for e in range(len(seams.source)):
+        a, b, entry = seams.pair[0, e], seams.pair[1, e], seams.factor[e] * weights[seams.source[e]]
+        gradient[a] -= entry * unknowns[b]
+        gradient[b] -= entry * unknowns[a]
+        total -= entry * unknowns[a] * unknowns[b]
+    return total
+
+
+@inner
 def move_frame(
     problem: Problem,
     guide: Approximation,
@@ -206,6 +222,7 @@ def move_frame(
         outside, weights, linear = problem.outside, frame.precision, frame.linear
         rebase(rows, outside, guide.rows, effects, parameters, weights, moving, linear, buffers)
     total -= factorise(problem.layout, frame.factor)
+    _pull_seams(problem.seams, frame.precision, problem.anchor, frame.tilt)
     set_scaled(frame.centre, scale, frame.linear)
     add_scaled(frame.centre, 1.0, frame.tilt)
     squares, pulls = scale * frame.linear[-1], problem.pulls
@@ -233,6 +250,7 @@ def evaluate(
 
     total = frame.log_density[0] - dot(frame.tilt, unknowns)
     set_scaled(gradient, -1.0, frame.tilt)
+    total += _pull_seams(problem.seams, frame.precision, unknowns, gradient)
     n_effects = len(unknowns) - len(priors.stand_in)
     coefficients, of_coefficients = unknowns[n_effects:], gradient[n_effects:]
     for j in range(len(coefficients)):

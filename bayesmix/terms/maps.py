@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -72,7 +73,7 @@ class Spatial(WrittenTerm):
         return {f"Areas of {self.name}": ", ".join(notes)}
 
     def precision(self) -> Precision:
-        return scaled_precision(self._prior.precision, self._prior.null)
+        return replace(scaled_precision(self._prior.precision, self._prior.null), planar=True)
 
     def effects(self, library: Library, free: Sequence[Any], standard: Any) -> Any:
         return (free[0] * self._prior.project(standard[..., 0]))[..., None]
@@ -152,7 +153,8 @@ class Mixture(Spatial):
             sparse.kron(self._prior.precision, sparse.coo_array([[0.0, 0.0], [0.0, 1.0]]), "coo"),
         ]
         held = sparse.kron(null, sparse.coo_array([[0.0, 1.0]]), "csr")
-        return Precision(matrices, _mixture_weights, [count, count - null.shape[0]], held)
+        ranks = [count, count - null.shape[0]]
+        return Precision(matrices, _mixture_weights, ranks, held, planar=True)
 
     def effects(self, library: Library, free: Sequence[Any], standard: Any) -> Any:
         sd, share = free

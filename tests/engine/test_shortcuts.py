@@ -47,7 +47,8 @@ def test_merged_rows_have_the_likelihood_of_all_rows():
     assert found == pytest.approx(data["w"] @ np.log(chances), rel=1e-10)
 
 
-def test_any_carrying_leaves_the_posterior_that_quadrature_gives():
+@pytest.mark.parametrize("recoil", [0.0, 0.8])
+def test_any_carrying_and_recoil_leave_the_posterior_that_quadrature_gives(recoil):
     rng, g = np.random.default_rng(0), np.arange(36) // 6
     y = (rng.random(36) < special.expit(2 * rng.normal(size=6))[g]).astype(int)
     model = bmx.GLMM("y ~ 0 + (1 | g)", {"y": y, "g": g}, "bernoulli", priors={"sd": "Gamma(3, 2)"})
@@ -59,6 +60,6 @@ def test_any_carrying_leaves_the_posterior_that_quadrature_gives():
     chain = chain_of(Compiled(model._parts).latent)
     # Far from what warm-up would learn, so that a wrong Jacobian would show.
     guide = chain.parts[0].guide._replace(carrying=np.full((2, 1, 6), 0.2))
-    chain.retune([guide], [Schedule(1, 1.0, 1.0, False, *chain.parts[0].span[1:])], 1)
+    chain.retune([guide], [Schedule(1, 1.0, 1.0, False, *chain.parts[0].span[1:], recoil)], 1)
     draws = chain.advance(40_000)[None, 500:, N_STATISTICS]
     assert abs(draws.mean() - exact) < 4 * array_stats.mcse(draws, method="mean")
