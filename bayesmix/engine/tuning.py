@@ -23,7 +23,9 @@ _WINDOW_SHARES = (0.04, 0.08, 0.14, 0.24, 0.4, 0.64, 1.0)
 _WANTED_CORRELATION, _WARM_UP_CORRELATION = 0.45, 0.7
 _MANY_SWEEPS, _MOST_SWEEPS, _LAGS = 8, 24, 8
 _MOST_REPEATS = 6
-_RECOIL = 0.45
+_RECOIL = 0.55
+# Recoil does the work of this many sweeps, in a draw that has one.
+_RECOIL_WORTH = 0.3
 _MOST_CARRYING = 8
 _MANY_PARAMETERS, _MANY_ROWS = 5, 5000
 # Rough nanoseconds for a move of the parameters.
@@ -246,6 +248,7 @@ def _reschedule(chains: Sequence[Chain], window: Floats, last: bool) -> tuple[li
             walks = 0.2 if enough else 3.0 if landed < 0.3 * tried and (ready or stuck) else 1.0
             # Warm-up has no recoil, so that the sweeps are as many as the tails need.
             schedules[number] = schedule._replace(walks=walks, recoil=_RECOIL * last)
+    sweeps = 1 if sweeps < 1 + _RECOIL_WORTH else sweeps
     wanted = min(math.ceil(sweeps), (3 if dear else 6) * first.sweeps, _MOST_SWEEPS)
     if _drifts(target) and _seldom_lands(chains):
         wanted = min(wanted, 3)  # Further windows follow.

@@ -76,12 +76,13 @@ class StandIn(NamedTuple):
 
 
 @inner
-def _companions(rows: RowData, j: int) -> tuple[int, int, int]:
-    """Columns go three at a time, to spare loads and stores. Give j's two, and how many count."""
+def _companions(rows: RowData, j: int) -> tuple[int, int, int, int]:
+    """Columns go four at a time, to spare loads and stores. Give j's three, and how many count."""
     owner, last = rows.fixed_predictor, len(rows.fixed) - 1
     b = j + (j < last and owner[j + 1] == owner[j])
     c = b + (b < last and owner[b + 1] == owner[j])
-    return b, c, c - j + 1
+    d = c + (c < last and owner[c + 1] == owner[j])
+    return b, c, d, d - j + 1
 
 
 @inner
@@ -95,17 +96,23 @@ def score_block(
     j = 0
     while j < len(rows.fixed):
         predictor = predictors[rows.fixed_predictor[j] * size :]
-        b, c, used = _companions(rows, j)
-        x, y, z = rows.fixed[j][start:], rows.fixed[b][start:], rows.fixed[c][start:]
-        p, q, r = coefficients[j], coefficients[b] * (used > 1), coefficients[c] * (used > 2)
+        b, c, d, used = _companions(rows, j)
+        w, x = rows.fixed[j][start:], rows.fixed[b][start:]
+        y, z = rows.fixed[c][start:], rows.fixed[d][start:]
+        p, q = coefficients[j], coefficients[b] * (used > 1)
+        r, s = coefficients[c] * (used > 2), coefficients[d] * (used > 3)
         for i in range(size):
-            predictor[i] += p * x[i] + q * y[i] + r * z[i]
+            predictor[i] += p * w[i] + q * x[i] + r * y[i] + s * z[i]
         j += used
     for j in range(len(rows.effect)):
         predictor = predictors[rows.effect_predictor[j] * size :]
         effect, loading = rows.effect[j][start:], moving.loading[j][start:]
+        # Apart from the lookups, the arithmetic vectorises.
+        found = buffers[1]
         for i in range(size):
-            predictor[i] += loading[i] * unknowns[effect[i]]
+            found[i] = unknowns[effect[i]]
+        for i in range(size):
+            predictor[i] += loading[i] * found[i]
     response, stride = rows.response[0][start:], rows.response.shape[1]
     total: float = call_function(
         rows.likelihood, (size, predictors, response, stride, moving.shared, buffers[1])
@@ -122,14 +129,17 @@ def project(
     j = 0
     while j < len(rows.fixed):
         own = values[rows.fixed_predictor[j] * size :]
-        b, c, used = _companions(rows, j)
-        x, y, z = rows.fixed[j][start:], rows.fixed[b][start:], rows.fixed[c][start:]
-        p = q = r = 0.0
+        b, c, d, used = _companions(rows, j)
+        w, x = rows.fixed[j][start:], rows.fixed[b][start:]
+        y, z = rows.fixed[c][start:], rows.fixed[d][start:]
+        p = q = r = s = 0.0
         for i in range(size):
-            p, q, r = p + own[i] * x[i], q + own[i] * y[i], r + own[i] * z[i]
+            p, q = p + own[i] * w[i], q + own[i] * x[i]
+            r, s = r + own[i] * y[i], s + own[i] * z[i]
         of_coefficients[j] += p
         of_coefficients[b] += q * (used > 1)
         of_coefficients[c] += r * (used > 2)
+        of_coefficients[d] += s * (used > 3)
         j += used
     for j in range(len(rows.effect)):
         own = values[rows.effect_predictor[j] * size :]
