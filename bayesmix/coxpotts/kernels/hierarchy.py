@@ -19,7 +19,7 @@ from bayesmix.kernels.proposals import LIGHT_TAILS, chance_of, propose_student
 from bayesmix.kernels.vectors import Floats, add_scaled, dot, multiply, set_scaled
 
 _MOST_NEWTON_STEPS = 30
-_KEPT = 0.9
+_KEPT = math.sqrt(1 - 0.45**2)
 
 
 class Hierarchy(NamedTuple):
