@@ -125,6 +125,8 @@ class Likelihood:
     """The room that the normaliser needs, beyond two numbers for each parameter and eight more."""
     weight_column: int | None = None
     """A column of the response that multiplies the rows' terms, if repeated rows may be merged."""
+    peaks_at_guess: bool = False
+    """Whether each row's is symmetric about its `guess`, with a width that is a parameter."""
 
     @property
     def walled(self) -> bool:

@@ -153,6 +153,10 @@ class Target:
         least, count = _LEAST_WEIGHT / (scale * self.reach**2), len(weight)
         if count == 1:
             weight = np.maximum(weight, least)
+            if self.model.likelihood.peaks_at_guess and self.n_effects >= self.guess.size:
+                # The effects can fit every row. As the width then shrinks, any other aim would
+                # be more and more widths away.
+                return StandIn(weight, self.guess.copy())
             return StandIn(weight, predictor + score / weight[0])
 
         def pooled(values: Floats) -> Floats:

@@ -270,7 +270,14 @@ class Gaussian(Law):
         y, table = self.values, [len(self.values), self.known_sigma or float(self.modelled)]
         rows = uneven if self.modelled else even
         return Likelihood(
-            rows, [y, self.trials], y, normalise, table, self.scale, concave=rows is None
+            rows,
+            [y, self.trials],
+            y,
+            normalise,
+            table,
+            self.scale,
+            concave=rows is None,
+            peaks_at_guess=True,
         )
 
     def slots(self) -> Sequence[str | float]:

@@ -79,6 +79,10 @@ def test_simulation_follows_the_distribution_and_the_mean(name):
             values = np.minimum(free, family.values.max())
         elif name == "loglogistic censored":
             continue  # Its variance is infinite.
+        elif name == "student censored":
+            # With so heavy a tail, a mean of squares has no standard error.
+            nu, sigma = (np.ravel(given[key])[0] for key in ("nu", "sigma"))
+            assert one.variance(row[None])[0, 0] == pytest.approx(stats.t.var(nu, scale=sigma))
         else:
             squares = (values - one.mean(row[None])[0, 0]) ** 2
             assert abs(squares.mean() - one.variance(row[None])[0, 0]) < 4.5 * stats.sem(squares)
