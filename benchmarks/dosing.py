@@ -64,19 +64,23 @@ def _warm_up() -> None:
 
 
 def phenobarbital() -> Rows:
-    """Medians of five fits."""
+    """Medians of five fits, in seven rounds that take turns, since the machine's speed drifts."""
     records = load_dataset("nlme::Phenobarb")
     formula, parameters = "conc ~ one_compartment_iv(V, CL)", _logs(CL=np.exp(-5), V=1.0)
     build = partial(bmx.NLMM, formula, records, "Subject", parameters, doses={"AMT": "dose"})
     _seconds(build, 0)
-    ours = median(_seconds(build, seed) for seed in range(1, 6))
-    command = ["Rscript", str(ROOT / "benchmarks" / "nlme_dosing.R")]
-    try:
-        nlme = float(subprocess.run(command, capture_output=True, check=True, timeout=100).stdout)
-    except (OSError, subprocess.SubprocessError):
-        return [[f"SAEM on phenobarbital, {number(ours)} s", "nlme failed"]]
+    command, rounds = ["Rscript", str(ROOT / "benchmarks" / "nlme_dosing.R")], []
+    for first in range(1, 36, 5):
+        ours = median(_seconds(build, seed) for seed in range(first, first + 5))
+        try:
+            printed = subprocess.run(command, capture_output=True, check=True, timeout=100).stdout
+        except (OSError, subprocess.SubprocessError):
+            return [[f"SAEM on phenobarbital, {number(ours)} s", "nlme failed"]]
+        rounds.append((ours, float(printed), ours / float(printed)))
+    ours, nlme, ratio = np.median(rounds, axis=0)
+    least, most = (number(pick(each[2] for each in rounds), "×") for pick in (min, max))
     title = f"SAEM on phenobarbital, {number(ours)} s, over nlme, {number(nlme)} s"
-    return [[title, number(ours / nlme, "×")]]
+    return [[title, f"{number(ratio, '×')} ({least} to {most})"]]
 
 
 def saturable() -> Rows:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.stats import norm
 
 import bayesmix as bmx
 from bayesmix import InputError, Parameter
@@ -156,8 +157,15 @@ def test_a_covariate_holds_from_its_record_to_the_next(extra):
         "d/dt(x) = (a - 1 - k) * x",
         "d/dt(x) = ifelse(a > 1, a, 0) - k * x",
         "d/dt(x) = -k * x; alag(x) = ifelse(a > 1, a, 0)",
+        "d/dt(x) = -k * WT * x / (a + x); f(x) = 1 / (1 + a); x(0) = a",
+        "d/dt(gut) = -a * gut; d/dt(x) = a * gut - k * x^2 * exp(-TIME / 5)",
+        "d/dt(x) = -k * x^2; alag(x) = ifelse(a > 1, a, 0)",
+        "d/dt(x) = -k * x * y; d/dt(y) = ifelse(a > 1, 1e5, 1) * (x - y)",
     ],
-    ids=["share and start", "some grow", "some are fed", "some lag"],
+    ids=[
+        *("share and start", "some grow", "some are fed", "some lag"),
+        *("saturable", "two compartments and time", "nonlinear, some lag", "some are stiff"),
+    ],
 )
 def test_boluses_solved_side_by_side_give_the_likelihood_of_each_row(system):
     rng, time = np.random.default_rng(1), np.array([0, 0, 1, 2, 2, 3.5, 5, 6])
@@ -173,6 +181,18 @@ def test_boluses_solved_side_by_side_give_the_likelihood_of_each_row(system):
     for copy in range(50):
         rows = structure.in_rows(structure.density.value, values[..., copy], structure.columns)
         np.testing.assert_allclose(found[:, copy], np.bincount(structure.codes, rows[0]), 1e-10)
+
+
+def test_solves_side_by_side_match_a_closed_form_and_fail_one_by_one():
+    time, seen = np.array([0.0, 0.25, 0.5, 1]), np.array([np.nan, 1, 2, 3])
+    records = twice(pd.DataFrame({"ID": 1, "TIME": time, "AMT": 1.0 * (time == 0), "DV": seen}))
+    model = bmx.NLMM("DV ~ x", records, "ID", logs(k=0.5), doses=True, system="d/dt(x) = k * x^2")
+    structure, rates = model._structure, np.linspace(0.1, 1.6, 40)
+    values = np.stack([np.log(rates), np.zeros(40)])[None].repeat(2, axis=0)
+    found = structure.sum_by_subject(structure.likelihood, values)[0, 0]
+    # The amount is 1 / (1 - k t), which passes infinity where k exceeds 1.
+    wanted = norm.logpdf(seen[1:, None], 1 / (1 - time[1:, None] * rates)).sum(axis=0)
+    np.testing.assert_allclose(found, np.where(rates < 1, wanted, np.nan), rtol=1e-3)
 
 
 def test_doses_go_to_a_ready_curve_wherever_it_is_called():

@@ -13,9 +13,9 @@ from bayesmix.nlmm.kernels import course, solver
 from bayesmix.nlmm.kernels import equations as at
 from bayesmix.nlmm.kernels.addresses import SOLVER_ARGUMENTS
 from bayesmix.nlmm.kernels.course import Events
-from bayesmix.nlmm.kernels.decay import Boluses
 from bayesmix.nlmm.kernels.equations import Equations
 from bayesmix.nlmm.kernels.interpreter import Indices, Program, Subjects, solve_by_row
+from bayesmix.nlmm.kernels.lanes import Boluses
 from bayesmix.nlmm.kernels.solver import Stencil, Task
 from bayesmix.nlmm.programs import split_program
 
@@ -49,12 +49,15 @@ def _task(system: Equations, events: Events, n_parameters: int) -> Task:
 
 
 def _boluses(system: Equations, events: Events) -> Boluses:
-    """For one linear compartment, with no infusion, steady state, reset or changing covariate."""
+    """For a nonlinear system or one linear compartment.
+
+    The records may hold no infusion, steady state, reset or changing covariate.
+    """
     (kinds, places, changed), numbers = events.codes.T, events.numbers
     first, doses = np.isin(np.arange(len(kinds)), events.starts), kinds == course.DOSE
-    simple = system.linear and not system.timed and len(system.floors) == len(system.observed) == 1
     if (
-        not simple
+        (system.linear and not len(system.floors) == len(system.observed) == 1)
+        or system.timed
         or changed[~first].any()
         or course.STEADY in kinds
         or numbers[doses, course.SPEED].any()

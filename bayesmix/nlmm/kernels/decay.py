@@ -3,45 +3,17 @@
 Between events the amount only decays, so all the exponentials can be taken in one vector pass.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import NDArray
 
 from bayesmix.kernels import elementary
 from bayesmix.kernels.compiling import inner
 from bayesmix.kernels.vectors import Floats
 from bayesmix.nlmm.kernels import equations as at
-from bayesmix.nlmm.kernels.course import COLUMNS, Events
+from bayesmix.nlmm.kernels.course import Events
 from bayesmix.nlmm.kernels.equations import Equations
-from bayesmix.nlmm.kernels.interpreter import Places, Program, run_batch
+from bayesmix.nlmm.kernels.interpreter import run_batch
+from bayesmix.nlmm.kernels.lanes import Boluses, Lanes, load_lanes
 from bayesmix.nlmm.kernels.linear import PROBE
-
-
-class Boluses(NamedTuple):
-    """Its arrays are empty if the short cut does not suit the system or the records."""
-
-    fixed: Program
-    moving: Program
-    """These two are the system's instructions, for batches."""
-    gaps: Floats
-    """For each event, the time since the one before."""
-    amounts: Floats
-    event_of_row: Places
-
-
-class Lanes(NamedTuple):
-    """Solves that are made together. Each is of one subject, under one copy of its parameters."""
-
-    subject: Places
-    values: Floats
-    """As (parameter, lane)."""
-    slots: Places
-    """Where each lane's rows start among `rows`, and then their number."""
-    rows: Places
-    states: Floats
-    """As (compartment, slot)."""
-    waiting: NDArray[np.bool_]
 
 
 @inner
@@ -49,21 +21,11 @@ def _read_rates(
     system: Equations, events: Events, boluses: Boluses, lanes: Lanes, size: int, registers: Floats
 ) -> None:
     """Leave each lane's rate in the last register but one, or NaN if it is no plain decay."""
-    state, n_columns = system.first_state, events.numbers.shape[1] - COLUMNS
     slope, (constant, rate) = registers[system.outputs[at.SLOPE, 0]], (registers[-1], registers[-2])
-    for j in range(len(lanes.values)):
-        for lane in range(size):
-            registers[j, lane] = lanes.values[j, lane]
-    for j in range(n_columns):
-        target = registers[state - 1 - n_columns + j]
-        for lane in range(size):
-            target[lane] = events.numbers[
-                np.uint64(events.starts[lanes.subject[lane]]), COLUMNS + j
-            ]
-    run_batch(boluses.fixed, registers, size)
+    load_lanes(system, events, boluses, lanes, size, registers)
     for probe in range(2):
         for lane in range(size):
-            registers[state, lane] = probe * PROBE
+            registers[system.first_state, lane] = probe * PROBE
         run_batch(boluses.moving, registers, size)
         for lane in range(size * (1 - probe)):
             constant[lane] = slope[lane]

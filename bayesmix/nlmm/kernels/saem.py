@@ -292,7 +292,8 @@ def iterate(
         gain, root = gains[iteration], state.covariance.copy()
         factorise(root)
         # Between annealing and averaging, the draws need only keep up with a slow drift.
-        repeats = 1 if cooling == 0 and gain == 1 else 2
+        # In two dimensions they keep up with annealing too.
+        repeats = 1 if gain == 1 and (cooling == 0 or n <= 2) else 2
         _simulate(problem, state, means, root, registers, current, iteration, repeats, rng)
         if gain > 0:
             _approximate(state, gain)

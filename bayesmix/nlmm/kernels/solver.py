@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from bayesmix.kernels.compiling import allocating, inner
 from bayesmix.kernels.vectors import Floats, add_scaled, set_scaled
 from bayesmix.nlmm.kernels import equations as at
+from bayesmix.nlmm.kernels.abreast import rows_of_work, solve_abreast
 from bayesmix.nlmm.kernels.addresses import add_to_count
 from bayesmix.nlmm.kernels.course import Events, follow
-from bayesmix.nlmm.kernels.decay import Boluses, Lanes, decay
+from bayesmix.nlmm.kernels.decay import decay
 from bayesmix.nlmm.kernels.equations import Equations, first_pending
 from bayesmix.nlmm.kernels.interpreter import (
     BATCH,
@@ -24,10 +25,13 @@ from bayesmix.nlmm.kernels.interpreter import (
     gather,
     run_batch,
 )
+from bayesmix.nlmm.kernels.lanes import Boluses, Lanes
 
 carray = cast(Any, numba).carray
 # So that the rows of the solves that are made together stay in the cache.
 _MOST_SLOTS = 4096
+# Fewer numerical solves are quicker one at a time.
+_LEAST_LANES = 16
 
 
 class Stencil(NamedTuple):
@@ -171,7 +175,10 @@ def _summed(
     lanes = Lanes(places[0], own, places[1], slots[0], states, flags[0])
     owners, lost, scratch = slots[1], flags[1], np.empty(room)
     batches = np.empty((2, len(task.program.initial), BATCH))
-    wide, heights = np.empty((len(registers) + 2, width)), np.empty((len(offsets), width))
+    # Rows of a power of two in length would share their places in the cache.
+    padded, heights = width + 8, np.empty((len(offsets), width))
+    wide = np.empty((len(registers) + 2, padded))
+    wide_work = np.empty((rows_of_work(system) if quick and not system.linear else 0, padded))
     for j in task.constants:
         batches[0][j][:width].fill(task.program.initial[j])
         batches[1][j][:room].fill(task.program.initial[j])
@@ -193,8 +200,10 @@ def _summed(
             if task.stencil.is_new[point]:
                 for lane in range(size):
                     lanes.waiting[lane] = not lost[lane]
-                if quick:
+                if quick and system.linear:
                     decay(system, task.events, boluses, lanes, size, wide, scratch)
+                elif quick and size >= _LEAST_LANES:
+                    solve_abreast(system, task.events, boluses, lanes, size, wide, wide_work)
                 _follow_waiting(task, lanes, size, work, registers, lost)
             for lane in range(size):
                 heights[point, lane] = math.nan if lost[lane] else 0.0

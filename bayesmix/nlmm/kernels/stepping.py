@@ -8,19 +8,21 @@ import math
 
 import numpy as np
 
-from bayesmix.kernels.compiling import inlined, inner
+from bayesmix.kernels.compiling import elementwise, inlined, inner
 from bayesmix.kernels.vectors import Floats
 from bayesmix.nlmm.kernels import equations as at
 from bayesmix.nlmm.kernels.equations import Equations, matrix, run, slopes
 
 TOLERANCE = 1e-6
+# Relative to the tolerance. It limits how fast the steps may grow.
+LEAST_ERROR = 1e-4
 _MOST_STEPS = 50_000
 # After this many steps on the edge of stability, the implicit method takes over.
-_STIFF = 15.0
+STIFF = 15.0
 _COLUMNS = 5
 
-_NODES = np.array([1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0])
-_WEIGHTS = np.array(
+NODES = np.array([1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0])
+WEIGHTS = np.array(
     [
         [1 / 5, 0, 0, 0, 0, 0],
         [3 / 40, 9 / 40, 0, 0, 0, 0],
@@ -30,14 +32,59 @@ _WEIGHTS = np.array(
         [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
     ]
 )
-_ERRORS = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+ERRORS = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+
+
+@elementwise
+def scale_of(state: float, floor: float, largest: float) -> float:
+    """What a compartment's error is relative to. The user's units play no part."""
+    return abs(state) + (floor + 1e-14 * largest + 1e-40)
+
+
+@elementwise
+def relative_error(error: float, scale: float, trial: float) -> float:
+    """In tolerances. It is large but finite if the step went out of range."""
+    size = max(scale, abs(trial))
+    own = abs(error) / (TOLERANCE * size)
+    return own if (own < 1e4) & (size < 1e300) else 1e4
+
+
+@elementwise
+def next_step(step: float, error: float) -> float:
+    # Near the fifth root that theory asks for, and far cheaper.
+    return step * 0.85 / math.sqrt(math.sqrt(error))
+
+
+@elementwise
+def step_after_event(step: float, wanted: float, scaled: float) -> float:
+    """A step that an event cut very short says little about the next."""
+    return max(scaled, wanted) if step < wanted / 4 else scaled
+
+
+@elementwise
+def is_last(wanted: float, time_left: float) -> bool:
+    return wanted * 1.05 >= time_left
+
+
+@elementwise
+def is_stuck(time: float, wanted: float) -> bool:
+    return (time + wanted <= time) | (wanted < 1e-40)
+
+
+@elementwise
+def is_on_edge(step: float, change: float, distance: float) -> bool:
+    """Of stability, by the squared differences of the last two stages' slopes and states."""
+    return step * step * change > 4.0 * distance
+
+
+@elementwise
+def next_stiffness(stiffness: float, on_edge: bool) -> float:
+    return stiffness + 1.0 if on_edge else max(0.0, stiffness - 0.25)
 
 
 @inlined
 def size_of(system: Equations, work: Floats, i: int, largest: float) -> float:
-    """What a compartment's error is relative to. The user's units play no part."""
-    floor = system.floors[i] * work[at.PEAK, i] + 1e-14 * largest + 1e-40
-    return float(abs(work[at.STATE, i]) + floor)
+    return scale_of(work[at.STATE, i], system.floors[i] * work[at.PEAK, i], largest)
 
 
 @inlined
@@ -58,12 +105,12 @@ def _stage(
     for i in range(n):
         total = 0.0
         for j in range(stage + 1):
-            total += _WEIGHTS[stage, j] * work[at.STAGES + j, i]
+            total += WEIGHTS[stage, j] * work[at.STAGES + j, i]
         value = work[at.STATE, i] + step * total
         registers[first + np.uint64(i)] = value
         if stage >= 4:
             work[at.TRIAL if stage == 5 else at.PIVOTS, i] = value
-    registers[first - np.uint64(1)] = time + _NODES[stage] * step
+    registers[first - np.uint64(1)] = time + NODES[stage] * step
     run(system.moving, registers)
     for i in range(n):
         work[at.STAGES + stage + 1, i] = registers[system.outputs[at.SLOPE, i]] + work[at.INFLOW, i]
@@ -83,11 +130,11 @@ def _explicit(system: Equations, work: Floats, registers: Floats, time: float, s
     for i in range(len(system.floors)):
         total = 0.0
         for j in range(7):
-            total += _ERRORS[j] * work[at.STAGES + j, i]
+            total += ERRORS[j] * work[at.STAGES + j, i]
         work[at.SPARE, i] = step * total
         change += (work[at.STAGES + 6, i] - work[at.STAGES + 5, i]) ** 2
         distance += (work[at.TRIAL, i] - work[at.PIVOTS, i]) ** 2
-    return step * step * change > 4.0 * distance
+    return is_on_edge(step, change, distance)
 
 
 @inner
@@ -171,31 +218,29 @@ def integrate(system: Equations, work: Floats, registers: Floats, end: float) ->
     registers[system.first_state - 1] = time
     slopes(system, work, registers, at.STATE, at.STAGES)
     for _ in range(_MOST_STEPS):
-        last = wanted * 1.05 >= end - time
+        last = is_last(wanted, end - time)
         step, on_edge = end - time if last else wanted, False
-        if stiffness < _STIFF:
+        if stiffness < STIFF:
             on_edge = _explicit(system, work, registers, time, step)
         else:
             _implicit(system, work, registers, time, step, largest)
-        error = 1e-4
+        error = LEAST_ERROR
         for i in range(n):
-            size = max(size_of(system, work, i, largest), abs(work[at.TRIAL, i]))
-            own = abs(work[at.SPARE, i]) / (TOLERANCE * size)
-            error = max(error, own if own < 1e4 and size < 1e300 else 1e4)
-        # Near the fifth root that theory asks for, and far cheaper.
-        scaled = step * 0.85 / math.sqrt(math.sqrt(error))
+            scale = size_of(system, work, i, largest)
+            error = max(error, relative_error(work[at.SPARE, i], scale, work[at.TRIAL, i]))
+        scaled = next_step(step, error)
         if error > 1.0:
             wanted = scaled
-            if time + wanted <= time or wanted < 1e-40:
+            if is_stuck(time, wanted):
                 work[at.STATUS, at.TIME] = time
                 return at.NOT_FINITE
             continue
         for i in range(n):
             work[at.STATE, i], work[at.STAGES, i] = work[at.TRIAL, i], work[at.STAGES + 6, i]
-        if stiffness < _STIFF:
-            stiffness = stiffness + 1.0 if on_edge else max(0.0, stiffness - 0.25)
+        if stiffness < STIFF:
+            stiffness = next_stiffness(stiffness, on_edge)
         if last:
-            work[at.STATUS, at.STEP] = max(scaled, wanted) if step < wanted / 4 else scaled
+            work[at.STATUS, at.STEP] = step_after_event(step, wanted, scaled)
             work[at.STATUS, at.STIFFNESS] = stiffness
             return at.SOLVED
         time, wanted, largest = time + step, scaled, note_peaks(system, work)
