@@ -41,7 +41,7 @@ class Part:
             velocity=np.zeros(max(block.n_unknowns, k)),
             buffers=buffers,
             slopes=Slopes(new.position, buffers, *(np.zeros(size * gliding) for size in sizes)),
-            sizes=np.array([0.7, 0.8 / math.sqrt(max(self.n_leaping, 1)), 0.4]),
+            sizes=np.array([0.7, 0.8 / math.sqrt(max(self.n_leaping, 1)), 0.4, 1.0]),
             landings=np.zeros(2),
             effects=common[k:],
         )

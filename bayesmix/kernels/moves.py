@@ -34,10 +34,11 @@ from bayesmix.kernels.slopes import Slopes
 from bayesmix.kernels.vectors import Floats, add_scaled, set_scaled
 
 ACCEPTANCE, N_STEPS, PARAMETER_ACCEPTANCE = range(3)
-STEP_SIZE, WALK_SIZE, GLIDE_SIZE = range(3)
+STEP_SIZE, WALK_SIZE, GLIDE_SIZE, GLIDE_SHARE = range(4)
 
 _TARGET_ACCEPTANCE = 0.8
 _TARGET_WALK_ACCEPTANCE = 0.4
+_TARGET_GLIDE_ACCEPTANCE = 0.5
 _LARGEST_WALK = 0.9
 
 
@@ -74,7 +75,7 @@ class Workspace(NamedTuple):
     buffers: Floats
     slopes: Slopes
     sizes: Floats
-    """Indexed by STEP_SIZE, WALK_SIZE and GLIDE_SIZE."""
+    """Indexed by STEP_SIZE, WALK_SIZE, GLIDE_SIZE and GLIDE_SHARE, the share of a whole path."""
     landings: Floats
     """The summed chances of the jumps, and their number."""
     effects: Floats
@@ -190,13 +191,17 @@ def _leap(part: Part, kept: float, rng: np.random.Generator) -> float:
 
 
 @inner
-def _glide(part: Part, rng: np.random.Generator) -> float:
-    """Move many parameters along the stand-in's gradient, which needs no pass over the rows."""
+def _glide(part: Part, rng: np.random.Generator) -> tuple[float, float]:
+    """Move many parameters along the stand-in's gradient, which needs no pass over the rows.
+
+    Return the chance of acceptance, and what it would be if the stand-in were exact.
+    """
     work, first, last = part.work, part.schedule.first_gliding, part.schedule.last
     position, gradient = work.new.position, work.slopes.gradient[first:last]
     set_scaled(position, 1.0, work.point.position)
     velocity, frame, gained = work.velocity[: last - first], work.frame, 0.0
-    n_steps, angle = plan_path(velocity, work.sizes[GLIDE_SIZE], rng)
+    n_steps, angle = plan_path(velocity, work.sizes[GLIDE_SIZE] / work.sizes[GLIDE_SHARE], rng)
+    angle *= work.sizes[GLIDE_SHARE]
     for step in range(n_steps + 1):
         if step:
             rotate(position[first:last], velocity, angle)
@@ -205,8 +210,9 @@ def _glide(part: Part, rng: np.random.Generator) -> float:
         call_function(part.find_slopes, (part.problem, part.guide, frame, work.slopes))
         gained += kick(velocity, gradient, kick_time(step, n_steps, angle))
         if not abs(gained) < math.inf:
-            return 0.0
-    return _test(part, n_steps > 0, -gained, rng)
+            return 0.0, 0.0
+    if_exact = chance_of(frame.log_density[0] - work.frame.log_density[0] - gained)
+    return _test(part, n_steps > 0, -gained, rng), if_exact
 
 
 @inner
@@ -247,6 +253,8 @@ def sweep(part: Part, gain: float, share: float, totals: Floats, rng: np.random.
         if move >= schedule.jumps and not short:
             _adapt(sizes, WALK_SIZE, gain * (chance - _TARGET_WALK_ACCEPTANCE), _LARGEST_WALK)
     if schedule.last > schedule.first_gliding:
-        landed = _glide(part, rng)
-        _adapt(sizes, GLIDE_SIZE, gain * (landed - _TARGET_ACCEPTANCE), 1.0)
+        landed, if_exact = _glide(part, rng)
+        # Smaller steps cannot mend the stand-in's own error, but a shorter path can.
+        _adapt(sizes, GLIDE_SIZE, gain * (if_exact - _TARGET_ACCEPTANCE), 1.0)
+        _adapt(sizes, GLIDE_SHARE, gain * (landed - _TARGET_GLIDE_ACCEPTANCE), 1.0)
     totals[PARAMETER_ACCEPTANCE] += share * landed

@@ -11,7 +11,7 @@ from scipy import special
 import bayesmix as bmx
 from bayesmix.engine import sampling
 from bayesmix.engine.splitting import split_terms
-from bayesmix.kernels.moves import Schedule
+from bayesmix.kernels.moves import GLIDE_SIZE, Schedule
 from bayesmix.mixed.compiled import Compiled
 from benchmarks.hard_models import CROSSED, HARD, crossed, maximal
 from tests.agreement import assert_same_posterior, draws_by_label
@@ -164,3 +164,18 @@ def test_a_pymc_step_takes_factors_in_turn_and_survives_pickling():
     assert len(transition._chain.parts) == 2
     for name, value in ours.items():
         np.testing.assert_allclose(theirs[name], value, atol=1e-5)
+
+
+@must_converge
+def test_a_rough_stand_in_does_not_shrink_the_steps_of_a_glide(monkeypatch):
+    """With few binary rows, it rejects paths of any step, and 64 steps would be no better."""
+    data, rng = maximal(True, 14, 13), np.random.default_rng(0)
+    slopes = np.column_stack([np.ones(len(data)), data.a, data.b])
+    effects = rng.normal(0, 1.5, (2, 14, 3))
+    predictor = (slopes * (effects[0, data.subject] + effects[1, data.item])).sum(axis=1)
+    data["y"] = rng.binomial(1, special.expit(predictor))
+    chains, draw = [], sampling._draw
+    monkeypatch.setattr(sampling, "_draw", lambda *given: chains.extend(given[1]) or draw(*given))
+    model = bmx.GLMM("y ~ a + (a + b | subject) + (a + b | item)", data, "bernoulli")
+    model.fit(seed=1, progress=False)
+    assert min(part.work.sizes[GLIDE_SIZE] for chain in chains for part in chain.parts) > 0.15
