@@ -291,9 +291,8 @@ def iterate(
     for iteration in range(len(gains)):
         gain, root = gains[iteration], state.covariance.copy()
         factorise(root)
-        # Between annealing and averaging, the draws need only keep up with a slow drift.
-        # In two dimensions they keep up with annealing too.
-        repeats = 1 if gain == 1 and (cooling == 0 or n <= 2) else 2
+        # Two dimensions mix soon. Between annealing and averaging, there is only a slow drift.
+        repeats = 1 if n <= 2 or (gain == 1 and cooling == 0) else 2
         _simulate(problem, state, means, root, registers, current, iteration, repeats, rng)
         if gain > 0:
             _approximate(state, gain)
