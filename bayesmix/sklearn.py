@@ -135,10 +135,12 @@ class MixedRegressor(RegressorMixin, _Mixed):  # type: ignore[misc]
     options : dict, optional
         Further arguments of `GLMM`.
     random_state : int, optional
+        The seed of the fit.
 
     Attributes
     ----------
     result_ : Fit or Estimate
+        What `fit` found.
     """
 
     def __init__(
@@ -290,10 +292,12 @@ class CoxPottsSurvival(_Survival):
     options : dict, optional
         Further arguments of `CoxPotts`.
     random_state : int, optional
+        The seed of the fit.
 
     Attributes
     ----------
     result_ : Fit
+        What `fit` found.
     """
 
     def __init__(

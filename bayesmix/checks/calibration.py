@@ -108,7 +108,9 @@ def calibrate(
     Parameters
     ----------
     model : a model, or a fit of one
+        Its priors must be proper.
     simulations : int
+        The number of data sets to simulate and fit.
     sample : callable, optional
         A sampler of your own, from a model and a generator to draws laid out as `fit.posterior`.
     seed, n_jobs

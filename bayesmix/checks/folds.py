@@ -51,6 +51,7 @@ def cross_validate(
     Parameters
     ----------
     model : a model, or a fit of one
+        Its rows are dealt into the folds.
     cv : int, scikit-learn splitter, or list of (train, test) positions
         A number makes that many shuffled folds: of whole `groups` if given, and otherwise of
         rows, stratified by any binary or ordinal response or event.
@@ -65,6 +66,7 @@ def cross_validate(
     times : list of float, optional
         For survival, when to score. By default, the quartiles of the event times.
     seed : int or numpy.random.Generator, optional
+        Makes the result repeatable.
     n_jobs : int, optional
         As in joblib, whose active backend runs the folds. Results do not depend on either.
     **options

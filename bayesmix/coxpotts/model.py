@@ -61,6 +61,7 @@ class CoxPotts(BaseModel[CoxPottsFit]):
         Such as "Surv(time, status) ~ age + grade", or Surv(entry, time, status) for delayed
         entry. Events are coded 0/1, 1/2 or false/true.
     data : pandas or Polars data frame
+        One row for each patient.
     intervals : int or list of float
         How many pieces the baseline hazard has, cut at quantiles of the event times; or
         the cut times themselves.
@@ -70,13 +71,25 @@ class CoxPotts(BaseModel[CoxPottsFit]):
         The baseline within each interval.
     graph : list of str, or formula, optional
         The covariates that decide who is a neighbour. By default, those of `formula`.
-    colours, temperature, neighbours, bandwidth, metric, densities : optional
-        The Potts prior. Short pilot runs, seeded by `tuning_seed`, weigh those left open.
-        `metric` weighs the graph's terms, and `densities` gives each colour a normal
-        density of the continuous covariates. `colours=1` is an ordinary regression.
-        With bonds there are no pilot runs: open settings take fixed defaults.
-    pseudo_weight, pseudo_time : float, optional
-        For bonds, the semi-conjugate prior: each row adds an event of this weight at this time.
+    colours : int, optional
+        The most clusters that there can be. 1 gives an ordinary regression.
+    temperature : float, optional
+        The lower it is, the more strongly neighbours agree.
+    neighbours : int, optional
+        How many rows each row is joined to.
+    bandwidth : float, optional
+        The larger it is, the more slowly a neighbour's weight falls with distance.
+    metric : dict, optional
+        The weight of each of the graph's terms in distances, such as {"age": 2}.
+    densities : bool, optional
+        Whether each colour also has a normal density of the continuous covariates.
+    tuning_seed : int
+        Seeds the short pilot runs that choose the settings left open. With bonds there are no
+        pilot runs, and open settings take fixed defaults.
+    pseudo_weight : float, optional
+        For bonds, the weight of the event that the semi-conjugate prior adds to each row.
+    pseudo_time : float, optional
+        The time of that event.
     smooth : list of str, optional
         Covariates with a further, curved effect that all colours share. Pilot runs choose them
         too, unless `colours=1` is stated.
@@ -84,7 +97,9 @@ class CoxPotts(BaseModel[CoxPottsFit]):
         Whether curves are richer, the baseline can bend, and effects can change with time. By
         default this holds for the single regression that an open model averages over.
     priors : dict, optional
+        From a label or a class to text such as "Normal(0, 1)". Only scales can change.
     missing : {"raise", "drop"}
+        As in `GLMM`.
     event : {1, 2}, optional
         The status of an event. By default 2 if the codes are 1/2, and otherwise 1.
     rounding : {"up", "down", "nearest", "none"}, optional

@@ -98,9 +98,11 @@ def simulate_survival_clusters(
     Parameters
     ----------
     rows, covariates, clusters : int
+        How many to simulate.
     intervals : int
         Equal parts of the follow-up, which ends at 60. Each has its own baseline rate.
     seed : int or Generator
+        Makes the result repeatable.
     truncated : bool
         The thesis's own design: every time is drawn given that it is at most 60, so none is
         censored, and `true_mean` is the mean of those times.

@@ -48,6 +48,7 @@ class GLMM(MixedModel[GLMMFit]):
         In lme4's notation, such as "y ~ x + (x | subject)". Formulas for other parameters
         follow it, as in "y ~ x; zi ~ x".
     data : pandas or Polars data frame
+        One row for each observation.
     family : str
         gaussian, student_t, bernoulli, binomial, beta_binomial, poisson, negative_binomial,
         nbinom1, generalised_poisson, gamma, exponential, lognormal, weibull, loglogistic,
@@ -65,9 +66,11 @@ class GLMM(MixedModel[GLMMFit]):
     categories : list, optional
         The values of an ordinal response, from lowest to highest; or of a categorical one, with
         the reference first.
-    covariance, precision : dict, optional
-        From a grouping factor to a known matrix between its levels, or that matrix's inverse:
-        a DataFrame labelled by level, a pair (matrix, labels), or `pedigree_precision(...)`.
+    covariance : dict, optional
+        From a grouping factor to a known matrix between its levels: a DataFrame labelled by
+        level, or a pair (matrix, labels).
+    precision : dict, optional
+        The same for that matrix's inverse, such as `pedigree_precision(...)`.
     scale : dict, optional
         From a grouping factor to a log-linear model of its SDs: "~ C(environment)" frees
         them by stratum, and "~ (1 | environment)" pools the strata.

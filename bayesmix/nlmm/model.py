@@ -53,6 +53,7 @@ class NLMM(BaseModel[NLMMFit]):
         "conc ~ one_compartment_oral(t, dose, ka, V, CL)" or "height ~ base + slope * age".
         Several responses in one column take "dv ~ switch(dvid, cp = central / V, pca = effect)".
     data : pandas or Polars data frame
+        One row for each observation or dose.
     group : str
         The column that tells subjects apart.
     parameters : dict
@@ -68,9 +69,10 @@ class NLMM(BaseModel[NLMMFit]):
         The limit of quantification, or its column. Smaller responses count only as smaller.
     below : str, optional
         A column that is 1 in rows below the limit. Without `limit`, their response is the limit.
-    event, categories : optional
-        The label that is a binary event, or the status, 1 or 2, of a survival event; the
-        categories of an ordinal response, lowest first.
+    event : label, optional
+        The value that is a binary event, or the status, 1 or 2, of a survival event.
+    categories : list, optional
+        The values of an ordinal response, lowest first.
     time : str, optional
         The column along which the report draws curves, and a system is solved.
     system : str, optional
@@ -86,6 +88,7 @@ class NLMM(BaseModel[NLMMFit]):
     priors : dict, optional
         For `fit`; `estimate` ignores them.
     missing : {"raise", "drop"}
+        As in `GLMM`.
     conventions : int
         The edition of the defaults. A saved fit records its own, and so keeps its priors.
     """
@@ -222,9 +225,11 @@ class NLMM(BaseModel[NLMMFit]):
         Parameters
         ----------
         method : "saem", optional
+            The only method.
         information : {"louis", "linearised", "score"}
             The matrix behind the standard errors. `standard_errors()` shows all three.
         seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
         iterations : (int, int)
             Those that explore, the first half with annealing, and those that average.
         chains : int, optional

@@ -52,6 +52,7 @@ class PRIMM(UnitModel[PRIMMFit]):
         "default", "published" or "pooled"; or priors by label or class, with that name
         under "preset".
     missing : {"raise", "drop"}
+        As in `GLMM`.
     neighbours : dict, optional
         For `icar()` and `bym2()`, as in `GLMM`.
     conventions : int

@@ -58,9 +58,11 @@ class Fit(EffectMethods, Presenting):
 
         Parameters
         ----------
-        log_likelihood, predictive : bool
-            Add the group `log_likelihood` or `posterior_predictive`, each an array of draws
-            by rows. If effects were thinned, all groups then hold the thinned draws.
+        log_likelihood : bool
+            Add the group `log_likelihood`, an array of draws by rows. If effects were thinned,
+            all groups then hold the thinned draws.
+        predictive : bool
+            Add the group `posterior_predictive`, in the same way.
         prior : bool
             Add draws from the `prior`, and the posterior draws' `log_prior`.
         seed : int or Generator, optional

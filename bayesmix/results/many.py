@@ -41,6 +41,7 @@ def fit_by(
     Parameters
     ----------
     model : a model, or a fit of one
+        It is built again on each subgroup.
     by : str, Series or array
         A column of the model, or a label for each row of its data.
     seed, n_jobs

@@ -121,15 +121,20 @@ class BaseModel(ABC, Generic[SomeFit]):
             the chains go on and keep 1,000 that lie further apart, up to one in 16.
         tune : int, optional
             The warm-up iterations of each chain. Each sampler has a default.
-        chains, cores : int
-            The draws for a seed do not depend on `cores`, which defaults to all.
+        chains : int
+            The number of chains. Comparing them shows whether the sampler has converged.
+        cores : int, optional
+            How many chains run at once; by default as many as fit. It does not change the draws.
         seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
         sampler : {"auto", "laplace", "nuts"}
             "auto" takes the compiled kernel, and announces it if it must fall back on NUTS.
         progress : bool
             Show a progress bar when sampling takes long.
-        store_effects, thin_effects : bool, int
-            Save memory by storing the group effects at no draws, or at every k-th.
+        store_effects : bool
+            False saves memory, by storing no group effects.
+        thin_effects : int
+            Store the group effects only at every k-th draw.
         checkpoint : path, optional
             A file to which the draws so far are saved, about every `checkpoint_every` seconds
             and at the end. If it exists, the fit goes on from it.

@@ -67,6 +67,7 @@ def variance_tests(
     Parameters
     ----------
     model : GLMM, or a fit of one
+        The full model.
     labels : list of str, optional
         Such as "sd(Intercept|herd)". By default all, but for intercepts with correlated slopes.
     method : {"laplace", "agh"}
@@ -114,6 +115,7 @@ def factor_tests(
     Parameters
     ----------
     model : GLMM, or a fit of one
+        The full model.
     factors : list of str, optional
         By default, every fixed factor that is in no interaction or grouping factor.
     level : float

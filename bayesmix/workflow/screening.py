@@ -84,6 +84,7 @@ def screen(
     Parameters
     ----------
     data : pandas or Polars data frame
+        The response and the candidate columns.
     response : str
         A column.
     candidates : list of str, optional

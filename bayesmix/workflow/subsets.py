@@ -110,6 +110,7 @@ def compare_random(
     Parameters
     ----------
     model : GLMM, or a fit of one
+        The model in which `factors` are all fixed.
     factors : list of str
         Up to six of its fixed factors.
     cv, groups, threshold, seed, n_jobs, **options
