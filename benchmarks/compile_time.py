@@ -1,4 +1,7 @@
-"""The first fit's time in an empty cache, against that of another checkout named in EARLIER."""
+"""The first fit's time in an empty cache.
+
+If the environment variable EARLIER names another checkout, that one's time stands beside it.
+"""
 
 import os
 import subprocess
@@ -31,8 +34,9 @@ _MODELS = {
 
 
 def measure(kind: str) -> Rows:
-    """The two compile side by side, so that both meet the same load on the machine."""
+    """Two checkouts compile side by side, so that both meet the same load on the machine."""
     command = [sys.executable, "-c", _SCRIPT.format(_MODELS[kind])]
+    checkouts = filter(None, [str(ROOT), os.environ.get("EARLIER")])
     with TemporaryDirectory() as cache:
         runs = [
             subprocess.Popen(
@@ -42,10 +46,11 @@ def measure(kind: str) -> Rows:
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
             )
-            for number, checkout in enumerate([str(ROOT), os.environ["EARLIER"]])
+            for number, checkout in enumerate(checkouts)
         ]
-        now, earlier = (float(run.communicate()[0]) for run in runs)
-    return [[kind, f"{number(now)} s, or {number(now / earlier, '×')} of {number(earlier)} s"]]
+        now, *earlier = (float(run.communicate()[0]) for run in runs)
+    ratios = [f"{number(now / other, '×')} of {number(other)} s" for other in earlier]
+    return [[kind, ", or ".join([f"{number(now)} s", *ratios])]]
 
 
 if __name__ == "__main__":
