@@ -10,9 +10,11 @@ from bayesmix.arrays import Floats
 from bayesmix.engine.latent import constrain, unconstrain
 from bayesmix.mixed.compiled import Compiled
 from bayesmix.mixed.structure import Parts
+from bayesmix.posterior.draws import blocks
 from bayesmix.priors.blocks import own_values
 from bayesmix.results.hand_off import not_stored
 from bayesmix.steps.protocol import Point
+from bayesmix.terms.base import Term
 
 
 def free_variables(parts: Parts, draws: xr.Dataset) -> xr.Dataset:
@@ -25,10 +27,18 @@ def free_variables(parts: Parts, draws: xr.Dataset) -> xr.Dataset:
     for term in parts.terms:
         found[term.standard_name] = not_stored(draws)
         if term.variable in draws:
-            effects = term.unreport_effects(draws[term.variable].values)
-            standard = term.standardise(own_values(term, free), effects)
+            standard = _standardised(term, own_values(term, free), draws[term.variable].values)
             found[term.standard_name] = ("chain", "draw", *term.dims), standard
     return xr.Dataset(found)
+
+
+def _standardised(term: Term, free: Sequence[Floats], effects: np.ndarray) -> np.ndarray:
+    """A few draws at a time, and in the effects' precision, since those can fill the memory."""
+    standard = np.empty_like(effects)
+    for at in blocks(effects.shape[1], effects[:, :1].size):
+        own = term.unreport_effects(effects[:, at])
+        standard[:, at] = term.standardise([values[:, at] for values in free], own)
+    return standard
 
 
 class PointCoding:

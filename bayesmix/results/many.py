@@ -122,7 +122,7 @@ def _one_chain(model: Model, options: Mapping[str, Any], seed: list[int]) -> Sam
         # Convergence is judged on all chains together.
         if kind is not ConvergenceWarning:
             warn(text, kind)
-    return as_sampled(fit.idata)
+    return as_sampled(fit._stored)
 
 
 def simulation_study(

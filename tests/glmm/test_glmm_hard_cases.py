@@ -192,6 +192,19 @@ def test_memory_grows_with_rows_plus_levels():
     assert_summarises(predicted.iloc[-1], fixed + effect_of(fit, "g", "g19999"))
 
 
+@pytest.mark.parametrize("precision", [np.float64, np.float32])
+def test_the_draws_for_pymc_add_one_copy_of_the_effects(precision, monkeypatch):
+    if precision is np.float32:
+        monkeypatch.setattr("bayesmix.engine.sampling._SINGLE_PRECISION_FROM", 0)
+    fit = run(bmx.GLMM("y ~ x + (1 | g)", synthetic(4000, 2)), draws=1000, tune=20)
+    effects = fit.posterior["effects_g"]
+    idata, peak = with_peak_bytes(lambda: fit.idata)
+    assert effects.dtype == precision
+    assert peak < 1.6 * effects.nbytes
+    expected = effects.values / fit.posterior["sd"].values[..., None]
+    np.testing.assert_allclose(idata["posterior"]["standard_g"], expected, rtol=1e-6)
+
+
 def test_thinned_effects_stay_with_their_own_draws(tmp_path):
     model = bmx.GLMM("y ~ x + (1 | g)", DATA)
     full, thin = run(model), bmx.load(run(model, thin_effects=7).save(tmp_path / "fit.nc"))

@@ -96,6 +96,7 @@ def test_joined_chains_differ_and_make_a_whole_fit(name, tmp_path):
     values = next(iter(draws_by_label(fit.model, fit.posterior).values()))
     assert values.shape == (2, 50)
     assert not np.allclose(*values)
+    assert not [name for name in fit.posterior if name.startswith("standard")]
     loaded = bmx.load(fit.save(tmp_path / "fit.nc"))
     xr.testing.assert_equal(loaded.prediction_draws, fit.prediction_draws)
     pd.testing.assert_frame_equal(loaded.predict(seed=1), fit.predict(seed=1))
